@@ -1,0 +1,69 @@
+"""What every reader returns: the signals of a file, and a way to put new values back."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+
+class FileError(ValueError):
+    """A problem with a user's file. The message is one line: the file, the cause and the remedy."""
+
+    def __init__(self, message: str) -> None:
+        # Libraries' messages and quoted cells may hold line breaks.
+        super().__init__(" ".join(message.splitlines()))
+
+
+def damaged(path: Path, kind: str, cause: object) -> FileError:
+    """The error for a file that its format's library cannot decode."""
+    return FileError(f"{path}: the {kind} is truncated or damaged ({cause}); copy or export it again")
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """One image, plane, column or array.
+
+    Attributes:
+        name: What to call it in a message.
+        values: In the file's own dtype and units. Table columns are float64, NaN where empty.
+        axes: 1 for a series, 2 for an image, None where the file does not say.
+        channel_axis: The colour axis of `values`, if any. Alpha is never part of `values`.
+    """
+
+    name: str
+    values: np.ndarray
+    axes: int | None
+    channel_axis: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Document:
+    """A file that has been read.
+
+    Attributes:
+        path: Where it came from.
+        signals: At least one.
+        encoder: The format's own half of `encode`.
+        notes: One line for each decision that the user should be told of, such as a column left alone.
+    """
+
+    path: Path
+    signals: list[Signal]
+    encoder: Callable[[list[np.ndarray]], bytes] = field(repr=False)
+    notes: list[str] = field(default_factory=list)
+
+    def encode(self, new_values: Sequence[np.ndarray]) -> bytes:
+        """Return the same file with each signal replaced by an array of the same shape and dtype."""
+        if len(new_values) != len(self.signals):
+            raise ValueError(f"expected {len(self.signals)} arrays, one a signal, got {len(new_values)}")
+        arrays = [np.asarray(values) for values in new_values]
+        for signal, new in zip(self.signals, arrays, strict=True):
+            old = signal.values
+            # A silent cast here could wrap integers round or drop bits.
+            if new.shape != old.shape or new.dtype != old.dtype:
+                raise ValueError(
+                    f"{signal.name}: expected {old.dtype} of shape {old.shape}, "
+                    f"got {new.dtype} of shape {new.shape}"
+                )
+        return self.encoder(arrays)
