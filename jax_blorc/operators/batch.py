@@ -1,0 +1,88 @@
+"""Arithmetic on batches: arrays whose first axis counts signals."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+SMALL_SIGNAL = 2048  # Longer signals need the accuracy and speed of a tree reduction.
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """A product at full precision. Accelerators round float32 operands unless told not to."""
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def signal_axes(batch: Array) -> tuple[int, ...]:
+    return tuple(range(1, batch.ndim))
+
+
+def totals(*batches: Array) -> tuple[Array, ...]:
+    """`total` of several batches of one shape."""
+    first = batches[0]
+    if math.prod(first.shape[1:]) > SMALL_SIGNAL:
+        return tuple(map(total, batches))
+    # XLA compiles one joint reduction to one kernel, and each separate one to as many as three.
+    zeros = (np.zeros((), first.dtype),) * len(batches)
+    return lax.reduce(
+        *varying_like((batches, zeros), first), lambda a, b: tuple(map(lax.add, a, b)), signal_axes(first)
+    )
+
+
+def norms(*batches: Array) -> tuple[Array, ...]:
+    return tuple(map(jnp.sqrt, totals(*(batch * batch for batch in batches))))
+
+
+def total(batch: Array) -> Array:
+    return jnp.sum(batch, axis=signal_axes(batch))
+
+
+def norm(batch: Array) -> Array:
+    return jnp.sqrt(total(batch * batch))
+
+
+def peak(batch: Array) -> Array:
+    return jnp.max(jnp.abs(batch), axis=signal_axes(batch), initial=0)
+
+
+def each(values: Array, like: Array) -> Array:
+    """One value per signal, shaped to broadcast against the batch `like`."""
+    return values.reshape(values.shape + (1,) * (like.ndim - 1))
+
+
+def choose(flags: Array, if_true: Any, if_false: Any) -> Any:
+    """Select between two pytrees of batches, signal by signal."""
+    return jax.tree.map(lambda a, b: jnp.where(each(flags, a), a, b), if_true, if_false)
+
+
+def ratio(top: Array | float, bottom: Array) -> Array:
+    """top / bottom, and 0 where bottom is not positive."""
+    return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), 0)
+
+
+def safe_norm(batch: Array) -> Array:
+    """`norm` for entries whose squares may overflow or underflow."""
+    largest = peak(batch)
+    return largest * norm(ratio(batch, each(largest, batch)))
+
+
+def varying_like(tree: Any, data: Array) -> Any:
+    """Give every leaf the device-varying type of `data`, as loop carries need under `shard_map`."""
+    axes = jax.typeof(data).manual_axis_type.varying
+
+    def cast(leaf: Array) -> Array:
+        missing = tuple(axes - jax.typeof(leaf).manual_axis_type.varying)
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree)
+
+
+def repeat_while(
+    condition: Callable[[Any], Array], body: Callable[[Any], Any], start: Any, data: Array
+) -> Any:
+    """`lax.while_loop` whose carry varies across devices as `data` does."""
+    return lax.while_loop(condition, lambda state: varying_like(body(state), data), varying_like(start, data))

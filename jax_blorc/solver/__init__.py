@@ -1,0 +1,1 @@
+"""Layer 2: the solver, its stopping rule and its derivative."""

@@ -1,0 +1,65 @@
+"""Keep the batched solve efficient under `jax.vmap` and across devices."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import custom_vmap
+from jax.sharding import PartitionSpec
+
+from jax_blorc.operators.measurements import Mask, Measurement
+
+
+def split_mask(A: Measurement | None) -> tuple[Measurement | None, Mask | None]:
+    """A as (shared by the batch, per signal)."""
+    return (None, A) if isinstance(A, Mask) else (A, None)
+
+
+def fold_vmap(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """Wrap `function(shared, batch)`, whose `batch` and results have a leading signal axis.
+
+    Plain `vmap` would give every element its own ρ and factorisation. When only `batch` is mapped, the
+    mapped axis joins the signal axis instead.
+    """
+    folded = custom_vmap(function)
+
+    @folded.def_vmap
+    def rule(size: int, mapped: list[Any], shared: Any, batch: Any) -> tuple[Any, Any]:
+        def stacked(leaf: Array, is_mapped: bool) -> Array:
+            return leaf if is_mapped else jnp.broadcast_to(leaf, (size, *leaf.shape))
+
+        batch = jax.tree.map(stacked, batch, mapped[1])
+        if any(jax.tree.leaves(mapped[0])):
+            axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, mapped[0])
+            result = jax.vmap(function, in_axes=(axes, 0))(shared, batch)
+        else:
+            signals = jax.tree.leaves(batch)[0].shape[1]
+            flat = folded(
+                shared, jax.tree.map(lambda leaf: leaf.reshape(size * signals, *leaf.shape[2:]), batch)
+            )
+            result = jax.tree.map(lambda leaf: leaf.reshape(size, signals, *leaf.shape[1:]), flat)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return folded
+
+
+def per_device(function: Callable[[Any, Any], Any], batch_axes: int) -> Callable[[Any, Any], Any]:
+    """Wrap `function(shared, batch)` so that each device solves its share of an explicitly sharded batch."""
+
+    def wrapped(shared: Any, batch: Any) -> Any:
+        sharding = jax.typeof(jax.tree.leaves(batch)[0]).sharding
+        if not any(sharding.spec):
+            return function(shared, batch)
+        if any(sharding.spec[batch_axes:]):
+            raise ValueError(
+                f"y is sharded as {sharding.spec}, along a signal axis. Shard its batch axes only."
+            )
+        spec = PartitionSpec(*sharding.spec[:batch_axes])
+        shared = jax.sharding.reshard(shared, sharding.update(spec=PartitionSpec()))
+        batch = jax.sharding.reshard(batch, sharding.update(spec=spec))
+        mapped = jax.shard_map(function, mesh=sharding.mesh, in_specs=(PartitionSpec(), spec), out_specs=spec)
+        return mapped(shared, batch)
+
+    return wrapped

@@ -1,0 +1,153 @@
+"""Scale a batch of problems to the standard form, solve them, and scale back."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_blorc.operators.batch import choose, each, matmul, norm, peak, ratio, safe_norm, total
+from jax_blorc.operators.cg import conjugate_gradients
+from jax_blorc.operators.shifted import RHO_DENSE, Factors, Setup
+from jax_blorc.solver import newton
+from jax_blorc.solver.admm import PLAIN_BUDGET, admm
+from jax_blorc.solver.options import Options, Solution, Status
+from jax_blorc.solver.problem import Iterate, Problem
+
+# Finishing one signal by Newton's method costs about this many of its ADMM iterations per unknown.
+NEWTON_COST = 50
+
+
+class Minimum(NamedTuple):
+    solution: Solution
+    free: Array  # The rows with |u| below their weight.
+    side: Array  # The sign of u on the other rows, defined even where the weight is zero.
+
+
+def _tolerance(options: Options, like: Array) -> Array:
+    default = 1e-8 if like.dtype == jnp.float64 else 1e-5
+    return jnp.asarray(default if options.tol is None else options.tol, like.dtype)
+
+
+def _finishable(problem: Problem, max_iter: int) -> bool:
+    return max_iter > PLAIN_BUDGET and len(problem.linear) > 0 and newton.applies_to(problem.W)
+
+
+def _by_admm(problem: Problem, factors: Factors, warm: tuple[Array, Array] | None, max_iter: int) -> Iterate:
+    if not _finishable(problem, max_iter):
+        return admm(problem, factors, warm, max_iter, lambda count, waiting: True)
+
+    def worthwhile(count: Array, waiting: Array) -> Array:
+        # Switch once ADMM has cost as much as finishing would. A lone signal iterates less efficiently.
+        spent = count.astype(waiting.dtype) * (len(problem.linear) + 10)
+        return (count < PLAIN_BUDGET) | (spent < waiting * (NEWTON_COST * math.prod(problem.W.shape)))
+
+    reserve = min(newton.step_limit(problem.W), (max_iter - PLAIN_BUDGET) // 2)
+    return newton.finish(
+        problem, factors.gram, admm(problem, factors, warm, max_iter - reserve, worthwhile), max_iter
+    )
+
+
+def _by_cg(problem: Problem, factors: Factors, max_iter: int) -> Iterate:
+    """Denoising with bounds of 0 and ∞ is the linear system (W₀W₀ᵀ + ε) u = W₀g + a, with d = g − Wᵀu."""
+    W, free = problem.W, problem.bound > 0
+    gram = matmul(W.matrix, W.matrix.T)
+    identity = jnp.eye(len(gram), dtype=gram.dtype)
+    # I − coupling is (I + ρWWᵀ)⁻¹. A preconditioner needs only float32.
+    near_inverse = (identity - factors.coupling).astype(jnp.float32)
+    goal = (problem.allowance(problem.offset_norm) + problem.noise) / RHO_DENSE
+    u, left, steps = conjugate_gradients(
+        lambda u: jnp.where(free, matmul(u, gram + problem.smoothing * identity), 0),
+        lambda r: jnp.where(free, matmul(r.astype(jnp.float32), near_inverse), 0).astype(r.dtype),
+        jnp.where(free, W.apply(problem.linear) + problem.offset, 0),
+        jnp.maximum(goal, 2 * problem.eps * problem.linear_norm),
+        min(max_iter, 20 + 2 * W.shape[0]),
+    )
+    converged = left <= jnp.maximum(goal, 2 * problem.eps * problem.linear_norm)
+    if not _finishable(problem, max_iter):
+        return Iterate(problem.linear - W.adjoint(u), u, jnp.full_like(left, steps, jnp.int32), converged)
+    u = jnp.where(each(converged, u), u, 0)  # CG that has failed may have diverged.
+    start = Iterate(problem.linear - W.adjoint(u), u, jnp.full_like(left, steps, jnp.int32), converged)
+    return newton.finish(problem, factors.gram, start, max_iter)
+
+
+def _standardise(
+    setup: Setup, g: Array, a: Array, c: Array, noise: Array, options: Options
+) -> tuple[Problem, Array]:
+    """The problem with each signal divided by the likely size of its correction, so no square underflows."""
+    size = jnp.maximum(peak(g), peak(jnp.minimum(jnp.abs(a), c)))
+    unit = jnp.where(size >= jnp.finfo(g.dtype).tiny, size, 1)
+    g, a, c = (term / each(unit, term) for term in (g, a, c))
+    largest = float(jnp.finfo(g.dtype).max) ** 0.75
+    smoothing = jnp.asarray(options.smoothing, g.dtype) * setup.Q.gain
+    a = jnp.clip(a, -largest, largest)
+    return Problem(
+        setup.W, setup.Q, g, a, c, smoothing, noise / unit, _tolerance(options, g), norm(g), norm(a)
+    ), unit
+
+
+def _gap(problem: Problem, found: Iterate, response: Array) -> Array:
+    """The duality gap of denoising: half the squared stationarity residual, plus the penalty's slack."""
+    stationarity = problem.Q.apply(found.d) - problem.linear + problem.W.adjoint(found.u)
+    c, epsilon = problem.bound, problem.smoothing
+    best = jnp.where(jnp.abs(response) < epsilon * c, ratio(response, epsilon), c * jnp.sign(response))
+    slack = jnp.where(response == 0, 0, (best - found.u) * response) - epsilon / 2 * (best**2 - found.u**2)
+    return total(stationarity**2) / 2 + total(jnp.maximum(slack, 0))
+
+
+def minimise(
+    setup: Setup, y: Array, weights: Array, warm: tuple[Array, Array] | None, options: Options
+) -> Minimum:
+    """argmin ½‖Ax − y‖² + Σ weights·|Wx| for a batch of finite problems, from `warm` = (x, dual)."""
+    W, norms, Q, factors = setup
+    start = y if Q.A is None else Q.A.adjoint(y) / Q.gain
+    linear = jnp.zeros_like(y) if Q.A is None else start - Q.apply(start)
+    to_standard = norms / Q.gain
+    noise = jnp.finfo(start.dtype).eps * math.sqrt(math.prod(W.rows) / math.prod(W.shape)) * safe_norm(start)
+    problem, unit = _standardise(setup, linear, W.apply(start), weights * to_standard, noise, options)
+    if warm is not None:
+        d, u = (part / each(unit, part) for part in (warm[0] - start, warm[1] * to_standard))
+        # A start far beyond the size of any solution, or not finite, would cost accuracy: drop it.
+        usable = (peak(d) < 1e3) & jnp.isfinite(norm(u)) & (problem.linear_norm + problem.offset_norm > 0)
+        warm = choose(usable, (d, u), (jnp.zeros_like(d), jnp.zeros_like(u)))
+    found = _by_admm(problem, factors, warm, options.max_iter)
+
+    x = start + each(unit, start) * found.d
+    response = problem.offset + W.apply(found.d)
+    free = jnp.abs(found.u) < problem.bound
+    side = jnp.sign(jnp.where(problem.bound > 0, found.u, response))
+    dual = jnp.where(free, ratio(each(unit, free) * found.u, to_standard), side * weights)
+    # With dependent rows a dual can rest on its bound while its response is zero.
+    resolution = (
+        10 * (problem.allowance(norm(found.u)) + problem.noise) / math.sqrt(max(math.prod(W.rows), 1))
+    )
+    sign = jnp.where(free | (jnp.abs(response) <= each(resolution, free)), 0, side).astype(jnp.int8)
+    error = unit * jnp.sqrt(2 * _gap(problem, found, response) * Q.gain) + 4 * noise
+    status = jnp.where(found.converged, jnp.int32(Status.CONVERGED), jnp.int32(Status.MAX_ITER))
+    solution = Solution(
+        x, jnp.clip(dual, -weights, weights), sign, found.iterations, found.converged, status, error
+    )
+    return Minimum(solution, free, side)
+
+
+def solve_kkt(
+    setup: Setup, free: Array, top: Array, bottom: Array, options: Options
+) -> tuple[Array, Array, Array]:
+    """Solve [AᵀA, W₀ᵀ; W₀, −εD] [p; v] = [top; bottom], where W₀ is the free rows and D their squared norms.
+
+    These are the optimality conditions of the standard problem with infinite bounds on those rows.
+    Returns p, v and whether each signal converged.
+    """
+    finite = jnp.isfinite(peak(top)) & jnp.isfinite(peak(bottom))
+    top, bottom = choose(finite, (top, bottom), (jnp.zeros_like(top), jnp.zeros_like(bottom)))
+    _, norms, Q, factors = setup
+    offset = jnp.where(free, -ratio(bottom, norms), 0)
+    bound = jnp.where(free, jnp.inf, 0).astype(top.dtype)
+    noise = 4 * jnp.finfo(top.dtype).eps * safe_norm(offset)
+    problem, unit = _standardise(setup, top / Q.gain, offset, bound, noise, options)
+    if Q.A is None and factors.coupling is not None:
+        found = _by_cg(problem, factors, options.max_iter)
+    else:
+        found = _by_admm(problem, factors, None, options.max_iter)
+    unit = jnp.where(finite, unit, jnp.nan)  # A NaN that comes in must come out.
+    return each(unit, top) * found.d, each(unit, free) * ratio(found.u * Q.gain, norms), found.converged

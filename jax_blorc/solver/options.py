@@ -1,0 +1,111 @@
+"""What goes into a solve and what comes out."""
+
+import dataclasses
+import enum
+import math
+import numbers
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A solve, or the solve behind its derivative, stopped short of its tolerance."""
+
+
+class Status(enum.IntEnum):
+    """The values of `Solution.status`."""
+
+    CONVERGED = 0
+    MAX_ITER = 1  # Raise `Options.max_iter` or `Options.tol`, or solve in float64.
+    INVALID_INPUT = 2  # A NaN, an infinity or a negative weight. x is NaN for this signal.
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """Solver settings. `tol` and `smoothing` are traced, so changing them does not recompile.
+
+    Attributes:
+        tol: The optimality residual at which a signal stops, relative to the size of the correction
+            x − y. None means 1e-8 in float64 and 1e-5 in float32. Rounding error is always allowed for.
+        max_iter: The most iterations that one signal gets, in the solve and again in its derivative.
+        smoothing: ε ≥ 0. Replaces |wᵢᵀx| by a Huber function of width ε‖wᵢ‖². A training aid.
+        differentiation: "reverse" for a custom VJP; "forward" also allows `jax.jvp` and `jax.jacfwd`.
+        warn: Whether to warn of unconverged solves. False keeps the program free of host callbacks.
+        probe: Has no effect on the result. In reverse mode, the gradient with respect to it is the
+            number of backward solves that did not converge, which tells of them without a callback.
+    """
+
+    tol: float | Array | None = None
+    max_iter: int = 10_000
+    smoothing: float | Array = 0.0
+    differentiation: Literal["reverse", "forward"] = "reverse"
+    warn: bool = True
+    probe: float | Array = 0.0
+
+    def __post_init__(self) -> None:
+        if self.tol is not None:
+            _check_scalar("tol", self.tol, zero_allowed=False)
+        _check_scalar("smoothing", self.smoothing, zero_allowed=True)
+        if (
+            isinstance(self.max_iter, bool)
+            or not isinstance(self.max_iter, numbers.Integral)
+            or self.max_iter < 1
+        ):
+            raise ValueError(f"max_iter must be a Python integer of at least 1, but is {self.max_iter!r}.")
+        if self.differentiation not in ("reverse", "forward"):
+            raise ValueError(
+                f'differentiation must be "reverse" or "forward", but is {self.differentiation!r}.'
+            )
+        if not isinstance(self.warn, bool):
+            raise ValueError(f"warn must be True or False, but is {self.warn!r}.")
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        return (self.tol, self.smoothing, self.probe), (self.max_iter, self.differentiation, self.warn)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Any, ...]) -> "Options":
+        # JAX rebuilds pytrees round placeholders and gradients, which must skip the checks.
+        options = object.__new__(cls)
+        names = ("tol", "smoothing", "probe", "max_iter", "differentiation", "warn")
+        options.__dict__.update(zip(names, (*leaves, *static), strict=True))
+        return options
+
+
+def _check_scalar(name: str, value: Any, *, zero_allowed: bool) -> None:
+    if isinstance(value, jax.core.Tracer) and value.ndim == 0:
+        return
+    real = (
+        isinstance(value, numbers.Real | np.ndarray | Array) and np.ndim(value) == 0 and jnp.isrealobj(value)
+    )
+    if not (real and math.isfinite(value) and (value >= 0 if zero_allowed else value > 0)):
+        raise ValueError(
+            f"{name} must be a finite number {'≥' if zero_allowed else '>'} 0, but is {value!r}."
+        )
+
+
+class Solution(NamedTuple):
+    """The result of `solve`. Every field has the batch axes of y; only `x` carries derivatives.
+
+    Attributes:
+        x: The minimiser.
+        dual: u, shaped like Wx, with |u| ≤ weights and Aᵀ(Ax − y) + Wᵀu = 0.
+        sign: The sign of Wx as int8; 0 marks the paper's rows W₀.
+        iterations: ADMM iterations plus Newton steps.
+        converged: Whether the optimality conditions hold to `Options.tol`.
+        status: A `Status` value.
+        error: √(2 · duality gap). In denoising this bounds ‖x − x*‖₂, converged or not, and is usually
+            far above it. With a forward model it measures the same two violations but bounds nothing.
+    """
+
+    x: Array
+    dual: Array
+    sign: Array
+    iterations: Array
+    converged: Array
+    status: Array
+    error: Array

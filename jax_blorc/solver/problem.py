@@ -1,0 +1,48 @@
+"""The one problem that the solver knows.
+
+    minimise over d:  ½ dᵀQd − gᵀd + Σᵢ cᵢ |(a + Wd)ᵢ|
+
+W has unit rows. A reconstruction takes this form with x = x₀ + d, so that rounding scales with the
+correction d and not with an offset in the data. The system behind the derivative takes it with c = ∞ on
+the free rows and 0 on the others.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_blorc.operators.shifted import DataTerm, Regularizer
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    W: Regularizer
+    Q: DataTerm
+    linear: Array  # g
+    offset: Array  # a
+    bound: Array  # c
+    smoothing: Array  # ε: the dual cost gains ½ε‖u‖²
+    noise: Array  # Per signal, the norm of the rounding error in a.
+    tol: Array
+    linear_norm: Array
+    offset_norm: Array
+
+    @property
+    def eps(self) -> float:
+        return float(jnp.finfo(self.linear.dtype).eps)
+
+    def allowance(self, dual_norm: Array, signal: Array | slice = slice(None)) -> Array:
+        """The residual that `tol` allows, given ‖u‖."""
+        # ‖u‖ tracks the correction when the penalty is weak, and ‖a‖ when it is strong.
+        return self.tol * (self.linear_norm[signal] + jnp.minimum(dual_norm, self.offset_norm[signal]))
+
+
+class Iterate(NamedTuple):
+    """A batch of candidate solutions."""
+
+    d: Array
+    u: Array
+    iterations: Array
+    converged: Array
