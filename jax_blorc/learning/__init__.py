@@ -1,0 +1,1 @@
+"""Layer 3: losses, training loops, starting points and synthetic data."""

@@ -1,0 +1,99 @@
+"""Training batches cut at random from whole images or series of unequal sizes."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_blorc.learning import fingerprint
+from jax_blorc.learning.devices import Devices
+from jax_blorc.learning.loop import Source
+from jax_blorc.learning.step import StepInfo, TrainState
+
+STEPS_PER_EPOCH = 100
+
+# From a key and one crop of each version of the data, to (target, input).
+MakePair = Callable[..., tuple[Array, Array]]
+
+
+class Pool(NamedTuple):
+    """All signals end to end, so that one compiled program can crop any of them."""
+
+    samples: Array  # (versions, total): clean, noisy, or both.
+    starts: Array
+    shapes: Array
+    strides: Array
+    log_chances: Array
+
+
+def _pool(versions: Sequence[Sequence[np.ndarray]], crop: int) -> Pool:
+    shapes = np.array([signal.shape for signal in versions[0]])
+    sizes = shapes.prod(axis=1)
+    if sizes.sum() >= 2**31:
+        raise ValueError(f"The training data has {sizes.sum()} samples; the limit is 2³¹. Use fewer signals.")
+    samples = np.stack([np.concatenate([signal.ravel() for signal in version]) for version in versions])
+    strides = sizes[:, None] // np.cumprod(shapes, axis=1)
+    positions = (shapes - crop + 1).prod(axis=1)
+    integers = (jnp.asarray(values, jnp.int32) for values in (np.cumsum(sizes) - sizes, shapes, strides))
+    return Pool(jnp.asarray(samples, jnp.float32), *integers, jnp.asarray(np.log(positions), jnp.float32))  # type: ignore[call-arg]
+
+
+def random_crop(key: Array, pool: Pool, crop: int, augment: bool) -> Array:
+    """The same cube of side `crop` from each version, with every position equally likely."""
+    signal_key, corner_key, flip_key, turn_key = jax.random.split(key, 4)
+    signal = jax.random.categorical(signal_key, pool.log_chances)
+    axes = pool.shapes.shape[1]
+    corner = jax.random.randint(corner_key, (axes,), 0, pool.shapes[signal] - crop + 1, jnp.int32)
+    offsets = jnp.indices((crop,) * axes, jnp.int32).reshape(axes, -1)
+    if augment:  # Flips and permutations of the axes make up all rotations by right angles.
+        offsets = jnp.where(jax.random.bernoulli(flip_key, shape=(axes, 1)), crop - 1 - offsets, offsets)
+        offsets = jax.random.permutation(turn_key, offsets)
+    indices = pool.starts[signal] + jnp.sum(
+        (corner[:, None] + offsets) * pool.strides[signal][:, None], axis=0
+    )
+    return pool.samples[:, indices].reshape(-1, *(crop,) * axes)
+
+
+def random_crops(
+    versions: Sequence[Sequence[np.ndarray]],
+    make_pair: MakePair,
+    devices: Devices,
+    *,
+    crop: int,
+    border: int,
+    batch_size: int,
+    steps: int,
+    augment: bool,
+) -> tuple[Source, int]:
+    """A source of fresh crops, and the number of its epochs that make up at least `steps` steps."""
+    pool = _pool(versions, crop)
+    epochs = math.ceil(steps / STEPS_PER_EPOCH)
+    per_epoch = math.ceil(steps / epochs)
+
+    def draw(key: Array, pool: Pool) -> tuple[Array, Array]:
+        crop_key, noise_key = jax.random.split(key)
+        return make_pair(noise_key, *random_crop(crop_key, pool, crop, augment))
+
+    def visit(
+        step: Callable[..., Any], state: TrainState, key: Array, pool: Pool, data: None, warm: None
+    ) -> tuple[TrainState, StepInfo, None]:
+        members = devices.share(jnp.arange(devices.round_up(batch_size)))
+        target, noisy = jax.vmap(lambda member: draw(jax.random.fold_in(key, member), pool))(members)
+        state, info = step(state, target, noisy, include=members < batch_size, border=border)
+        return state, info, None
+
+    settings = {
+        "data": fingerprint.of_arrays((pool.samples, pool.shapes)),
+        "number of steps": steps,
+        "batch size": batch_size,
+        "crop size": crop,
+        "augmentation": augment,
+    }
+    sizes = np.full(per_epoch, batch_size)
+    return Source(
+        lambda key: jax.random.split(key, per_epoch), visit, sizes, pool, None, None, settings
+    ), epochs

@@ -1,0 +1,157 @@
+"""The loop over epochs that every kind of training shares."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from jax_blorc.learning import fingerprint
+from jax_blorc.learning.defaults import OptionsSchedule
+from jax_blorc.learning.devices import Devices
+from jax_blorc.learning.reweighted import Learnable
+from jax_blorc.learning.step import StepInfo, TrainState, train_init, train_step
+from jax_blorc.solver.options import ConvergenceWarning, Options
+
+
+class History(NamedTuple):
+    """One entry for each finished epoch."""
+
+    loss: np.ndarray  # The mean of ½‖x − clean‖² over the epoch's pairs.
+    validation_psnr: np.ndarray  # In dB, with the exact ℓ1 penalty; NaN without validation data.
+    unconverged: np.ndarray  # Solves, forward or backward, that stopped short of their tolerance.
+    skipped: np.ndarray  # Steps dropped because the loss or the gradient was not finite.
+
+
+class FitResult(NamedTuple):
+    """The outcome of training so far. Pass it as `resume` to go on from it."""
+
+    W: Learnable
+    history: History
+    state: dict[str, list[Any]]  # The arrays of the optimizer's state, the key and the warm starts.
+    settings: dict[str, Any]  # What a resumed run must share with this one.
+
+
+class Source(NamedTuple):
+    """Where batches come from.
+
+    `plan(key)` gives a pytree with one entry for each step of an epoch. `visit(step, state, entry, shared,
+    data, warm)` draws that batch, calls `step` on it, and returns the new state, its info and `warm`.
+    """
+
+    plan: Callable[[Array], Any]
+    visit: Callable[..., tuple[TrainState, StepInfo, Any]]
+    sizes: np.ndarray  # The number of pairs in each step.
+    shared: Any  # Arrays that every device holds,
+    data: Any  # arrays with one entry for each pair,
+    warm: Any  # and the warm starts, also by pair.
+    settings: dict[str, Any]
+
+
+def check_count(name: str, value: Any) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
+        raise ValueError(f"{name} must be an integer of at least 1, but is {value!r}.")
+
+
+def options_at(options: OptionsSchedule, progress: Array) -> Options:
+    return options if isinstance(options, Options) else options(progress)
+
+
+def run_epochs(
+    W: Learnable,
+    source: Source,
+    devices: Devices,
+    *,
+    key: Array,
+    optimizer: optax.GradientTransformation,
+    epochs: int,
+    options: OptionsSchedule,
+    validate: Callable[[Learnable], Array] | None,
+    callback: Callable[[FitResult], Any] | None,
+    resume: FitResult | None,
+) -> FitResult:
+    steps = epochs * len(source.sizes)
+    key_data = jax.random.key_data(key)
+    implementation = jax.random.key_impl(key)
+
+    def step(state: TrainState, *pairs: Array, **arguments: Any) -> tuple[TrainState, StepInfo]:
+        settings = options_at(options, state.step.astype(jnp.float32) / steps)
+        return train_step(
+            state, *pairs, optimizer=optimizer, options=settings, axis_name=devices.axis_name, **arguments
+        )
+
+    @devices.compile
+    def epoch(shared: Any, per_pair: Any) -> tuple[Any, Any]:
+        (state, key_data, constants), (data, warm) = shared, per_pair
+
+        def visit(carry: Any, entry: Any) -> tuple[Any, Any]:
+            state, info, warm = source.visit(step, carry[0], entry, constants, data, carry[1])
+            return (state, warm), (info.loss, info.unconverged, info.skipped)
+
+        plan = source.plan(
+            jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=implementation), state.step)
+        )
+        (state, warm), record = lax.scan(visit, (state, warm), plan)
+        return (state, record), warm
+
+    state, warm = train_init(W, optimizer), source.warm
+    history = History(np.zeros(0), np.zeros(0), np.zeros(0, int), np.zeros(0, int))
+    settings = source.settings | {
+        "number of epochs": epochs,
+        "key": fingerprint.of_arrays(key_data),
+        "starting point": fingerprint.of_arrays(state.W),
+        "solver options": fingerprint.of_options(options),
+        "optimizer": fingerprint.of_optimizer(optimizer, state.W, steps),
+    }
+    if resume is not None:
+        fingerprint.check_same(resume.settings, settings)
+        history = resume.history
+        state = jax.tree.unflatten(jax.tree.structure(state), map(jnp.asarray, resume.state["training"]))
+        # Another device count pads the pairs differently.
+        saved = [
+            leaf[: source.sizes.sum()] if isinstance(leaf, np.ndarray) else leaf
+            for leaf in resume.state["warm"]
+        ]
+        warm = devices.split(jax.tree.unflatten(jax.tree.structure(warm), saved))
+
+    def result() -> FitResult:
+        arrays = {"training": jax.tree.leaves(state), "warm": jax.tree.leaves(warm), "key": [key_data]}
+        return FitResult(state.W, history, arrays, settings)
+
+    for _ in range(len(history.loss), epochs):
+        (state, record), warm = epoch((state, key_data, source.shared), (source.data, warm))
+        losses, unconverged, skipped = jax.device_get(record)
+        loss = np.nan if skipped.all() else np.average(losses[~skipped], weights=source.sizes[~skipped])
+        entry = (
+            loss,
+            np.nan if validate is None else float(validate(state.W)),
+            unconverged.sum(),
+            skipped.sum(),
+        )
+        history = History(*map(np.append, history, entry))
+        if callback is not None:
+            callback(result())
+    _warn_once(history, options_at(options, jnp.float32(1)))
+    return result()
+
+
+def exact(options: OptionsSchedule) -> Options:
+    """The settings at the end of training, without smoothing."""
+    return dataclasses.replace(options_at(options, jnp.float32(1)), smoothing=0.0, warn=False)
+
+
+def _warn_once(history: History, options: Options) -> None:
+    if history.skipped.any():
+        message = f"{history.skipped.sum()} steps were skipped as not finite. Lower the learning rate."
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
+    if options.warn and history.unconverged.any():
+        message = (
+            f"{history.unconverged.sum()} solves in training did not converge; see history.unconverged. "
+            "Raise Options.max_iter or Options.tol, or set warn=False if the budget is deliberate."
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)

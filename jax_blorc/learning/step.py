@@ -1,0 +1,114 @@
+"""One step of bilevel training."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jax_blorc.learning.reweighted import Learnable, as_learnable, penalty_of, solve_any
+from jax_blorc.operators.batch import each, total
+from jax_blorc.solver.api import DEFAULTS
+from jax_blorc.solver.arguments import signal_axes_of
+from jax_blorc.solver.options import Options, Solution
+
+
+class TrainState(NamedTuple):
+    """What training goes on from."""
+
+    W: Learnable
+    optimizer_state: optax.OptState
+    step: Array
+
+
+class StepInfo(NamedTuple):
+    """What one step saw."""
+
+    loss: Array  # The batch mean of ½‖x − clean‖², before the update.
+    unconverged: Array  # How many solves, forward or backward, stopped short of their tolerance.
+    skipped: Array  # Whether the step was dropped because its loss or gradient was not finite.
+    solution: Solution  # A warm start for the next visit to these pairs.
+
+
+def train_init(W: Any, optimizer: optax.GradientTransformation) -> TrainState:
+    """The state before the first `train_step`. W is a matrix, a `Convolution` or a `Reweighted`."""
+    W = jax.tree.map(
+        lambda leaf: leaf.astype(leaf.dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else float),
+        as_learnable(W),
+    )
+    return TrainState(W, optimizer.init(W), jnp.int32(0))
+
+
+def train_step(
+    state: TrainState,
+    clean: Array,
+    noisy: Array,
+    *,
+    optimizer: optax.GradientTransformation,
+    A: Any = None,
+    warm_start: Solution | None = None,
+    options: Options = DEFAULTS,
+    include: Array | None = None,
+    border: int = 0,
+    axis_name: str | None = None,
+) -> tuple[TrainState, StepInfo]:
+    """Solve for a batch, differentiate the loss in closed form, and update W. Pure; never warns.
+
+    Args:
+        state: From `train_init` or an earlier step.
+        clean, noisy: Pairs along the first axis. With `A`, `noisy` holds the measurements.
+        optimizer: The one given to `train_init`.
+        A, warm_start, options: As for `solve`.
+        include: Which pairs count, so that a short batch can be padded.
+        border: How many samples at each edge the loss leaves out.
+        axis_name: Inside `shard_map(..., check_vma=False)`, the mesh axis that shares the batch.
+    """
+    clean = jnp.asarray(clean)
+    if clean.ndim != signal_axes_of(penalty_of(state.W)) + 1:
+        raise ValueError(
+            f"clean must be a batch of signals along one leading axis, but has shape {clean.shape}."
+        )
+    counted = jnp.ones(len(clean), bool) if include is None else include
+    inner = (slice(None), *(slice(border, size - border) for size in clean.shape[1:]))
+
+    def everywhere(tree: Any) -> Any:
+        return tree if axis_name is None else lax.psum(tree, axis_name)
+
+    def summed_loss(W: Learnable, probe: Array) -> tuple[Array, Solution]:
+        settings = dataclasses.replace(options, warn=False, probe=probe, differentiation="reverse")
+        solution = solve_any(W, noisy, A, warm_start, settings)
+        if solution.x.shape != clean.shape:
+            raise ValueError(
+                f"clean has shape {clean.shape}, but the reconstructions have shape {solution.x.shape}."
+            )
+        error = jnp.where(each(counted, clean), solution.x - clean.astype(solution.x.dtype), 0)
+        return jnp.sum(total(error[inner] ** 2)) / 2, solution
+
+    (loss, solution), (gradient, backward) = jax.value_and_grad(summed_loss, (0, 1), has_aux=True)(
+        state.W, jnp.float32(0)
+    )
+    unconverged = jnp.sum(counted & ~solution.converged, dtype=jnp.int32) + backward.astype(jnp.int32)
+    loss, gradient, unconverged, count = everywhere(
+        (loss, gradient, unconverged, jnp.sum(counted, dtype=loss.dtype))
+    )
+    loss, gradient = jax.tree.map(lambda leaf: leaf / count.astype(leaf.dtype), (loss, gradient))
+
+    updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
+        gradient,
+        state.optimizer_state,
+        state.W,
+        value=loss,
+        grad=gradient,
+        value_fn=lambda W: everywhere(summed_loss(W, jnp.float32(0))[0]) / count,
+    )
+    finite = jnp.all(
+        jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves((loss, gradient, updates))])
+    )
+    W, optimizer_state = jax.tree.map(
+        lambda new, old: jnp.where(finite, jnp.asarray(new).astype(jnp.asarray(old).dtype), old),
+        (optax.apply_updates(state.W, updates), optimizer_state),
+        (state.W, state.optimizer_state),
+    )
+    return TrainState(W, optimizer_state, state.step + 1), StepInfo(loss, unconverged, ~finite, solution)

@@ -1,0 +1,97 @@
+"""What was learned, at which noise level, and how it is applied."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jax_blorc.learning.loop import History
+from jax_blorc.learning.reweighted import Learnable, Reweighted, as_learnable, penalty_of
+from jax_blorc.operators.convolution import Convolution
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, eq=False)
+class Model:
+    """A denoiser for `restore`.
+
+    Attributes:
+        W: A matrix, a `Convolution` or a `Reweighted`.
+        sigma: The noise level, in the units of the training data, at which W denoises best.
+        patch: For a matrix, the shape of the patches that its columns stand for. Default: a series.
+        stride: For a matrix, the distance between overlapping patches.
+        iterations: A fixed number of ADMM iterations for each solve, or None to converge.
+        strength: A (2, knots) array from `calibrate`: levels of detail, and the factor on W at each.
+            None scales W in proportion to the noise level alone.
+        history: The training curve, if there is one.
+        description: Free text, such as how the model was made.
+    """
+
+    W: Learnable
+    sigma: float
+    patch: tuple[int, ...] | None = None
+    stride: int = 2
+    iterations: int | None = None
+    strength: np.ndarray | None = None
+    history: History | None = None
+    description: str = ""
+
+    def __post_init__(self) -> None:
+        W = as_learnable(self.W)
+        penalty, patch = penalty_of(W), self.patch
+        if not 0 < self.sigma < math.inf:
+            raise ValueError(f"sigma must be positive and finite, but is {self.sigma}.")
+        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(W)):
+            raise ValueError("W holds NaN or inf.")
+        if isinstance(penalty, Convolution):
+            if patch is not None:
+                raise ValueError(f"patch is {patch}, but filters apply to whole signals. Leave it out.")
+        else:
+            patch = penalty.shape[1:] if patch is None else tuple(int(size) for size in patch)
+            if math.prod(patch) != penalty.shape[1] or not 1 <= len(patch) <= 3 or min(patch) < 1:
+                raise ValueError(f"Patches of shape {patch} do not fit W of shape {penalty.shape}.")
+        if self.stride < 1 or (self.iterations is not None and self.iterations < 1):
+            raise ValueError(
+                f"stride and iterations must be at least 1, but are {self.stride} and {self.iterations}."
+            )
+        curve = None if self.strength is None else np.asarray(self.strength, float)
+        if curve is not None and not (
+            curve.ndim == 2 and len(curve) == 2 and curve.size and np.isfinite(curve).all()
+            and (curve[1] > 0).all() and (np.diff(curve[0]) > 0).all()
+        ):  # fmt: skip
+            raise ValueError(
+                "strength must have two rows: increasing levels of detail, and positive factors."
+            )
+        self.__dict__.update(W=W, sigma=float(self.sigma), patch=patch, strength=curve)
+
+    @property
+    def footprint(self) -> tuple[int, ...]:
+        """The shape of one filter or patch."""
+        return self.patch or jax.tree.leaves(penalty_of(self.W))[0].shape[1:]
+
+    @property
+    def axes(self) -> int:
+        """1 for series, 2 for images, 3 for volumes."""
+        return len(self.footprint)
+
+    @property
+    def ignores_offset(self) -> bool:
+        """Whether adding a constant to the input adds that constant to the result."""
+        operators = (self.W.W, self.W.sensors) if isinstance(self.W, Reweighted) else self.W
+        banks = [
+            np.asarray(leaf).reshape(-1, math.prod(leaf.shape[1:])) for leaf in jax.tree.leaves(operators)
+        ]
+        return all((np.abs(rows.sum(axis=1)) <= 1e-4 * np.abs(rows).sum(axis=1)).all() for rows in banks)
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        static = self.sigma, self.patch, self.stride, self.iterations, self.description
+        return (self.W, self.strength, self.history), static
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Any, ...]) -> "Model":
+        model = object.__new__(cls)  # The leaves may be tracers or placeholders, which must skip the checks.
+        names = ("W", "strength", "history", "sigma", "patch", "stride", "iterations", "description")
+        model.__dict__.update(zip(names, (*leaves, *static), strict=True))
+        return model
