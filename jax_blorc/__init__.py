@@ -1,4 +1,32 @@
+"""Learn ℓ1 regularizers from data, with an exact, differentiable solver."""
+
+import sys
+
+from jax_blorc.learning import patches, signals, transforms
+from jax_blorc.learning.fit import fit
+from jax_blorc.learning.loop import FitResult
+from jax_blorc.learning.reweighted import Reweighted
+from jax_blorc.learning.step import train_init, train_step
+from jax_blorc.models.calibration import calibrate
+from jax_blorc.models.checkpoint import load_checkpoint, save_checkpoint
+from jax_blorc.models.model import Model
+from jax_blorc.models.noise import estimate_noise
+from jax_blorc.models.restore import restore
+from jax_blorc.models.storage import load, pretrained, save
+from jax_blorc.models.training import fit_model
 from jax_blorc.operators.convolution import Convolution
 from jax_blorc.operators.measurements import Blur, Fourier, LinearFunction, Mask
+from jax_blorc.solver import closed_form
 from jax_blorc.solver.api import denoise, reconstruct, solve
 from jax_blorc.solver.options import ConvergenceWarning, Options, Solution, Status
+
+__all__ = [
+    "Blur", "ConvergenceWarning", "Convolution", "FitResult", "Fourier", "LinearFunction", "Mask", "Model", "Options",
+    "Reweighted", "Solution", "Status", "calibrate", "closed_form", "denoise", "estimate_noise", "fit", "fit_model",
+    "load", "load_checkpoint", "patches", "pretrained", "reconstruct", "restore", "save", "save_checkpoint", "signals",
+    "solve", "train_init", "train_step", "transforms",
+]
+
+# These modules live in their layers' folders; this lets `from jax_blorc.transforms import dct` find them.
+for _name in ("closed_form", "patches", "signals", "transforms"):
+    sys.modules[f"{__name__}.{_name}"] = globals()[_name]

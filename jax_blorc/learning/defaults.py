@@ -16,7 +16,7 @@ from jax_blorc.operators.convolution import Convolution
 from jax_blorc.solver.options import Options
 
 # Adam's peak step. Those for W are in units of the noise level; a filter's is shared among the bank.
-DENSE_STEP, BANK_STEP, SENSOR_STEP, MAP_STEP = 5e-3, 0.07, 5e-3, 5e-3
+DENSE_STEP, BANK_STEP, SENSOR_STEP, MAP_STEP = 5e-3, 0.07, 5e-3, 1e-2
 
 OptionsSchedule = Options | Callable[[Array], Options]
 

@@ -66,7 +66,7 @@ class Reweighted:
             raise ValueError(
                 f"passes, hidden and sigma must be positive, but are {passes}, {hidden} and {sigma}."
             )
-        check_sensors(W, sensors)
+        _check_sensors(W, sensors)
 
         def unit_rows(array: Array) -> Array:
             return ratio(array.T, jnp.broadcast_to(safe_norm(array), array.T.shape)).T.astype(rows.dtype)
@@ -81,6 +81,17 @@ class Reweighted:
             WeightMap(layer(first, 2 * len(seen)), layer(second, 2 * hidden), emit) for first, second in keys
         )
         return cls(W, jax.tree.map(unit_rows, sensors), maps, float(sigma))
+
+    def check(self) -> None:
+        """Raise an error unless the parts fit together."""
+        _check_sensors(self.W, self.sensors)
+        rows, seen = (len(jax.tree.leaves(operator)[0]) for operator in (self.W, self.sensors))
+        for layers in self.maps:
+            shapes, hidden = [layer.shape for layer in layers], len(layers.sense)
+            if shapes != [(hidden, 2 * seen + 1), (hidden, 2 * hidden + 1), (rows, hidden + 1)]:
+                raise ValueError(f"A weight map of shapes {shapes} does not fit {seen} sensors and {rows} rows.")
+        if not 0 < self.sigma < math.inf:
+            raise ValueError(f"sigma must be positive and finite, but is {self.sigma}.")
 
     def passes(
         self, y: ArrayLike, *, A: Any = None, options: Options = DEFAULTS
@@ -123,7 +134,7 @@ def _extra_taps(W: Any, sensors: Any) -> list[int]:
     return [long - short for long, short in zip(seen, own, strict=True)]
 
 
-def check_sensors(W: Array | Convolution, sensors: Array | Convolution) -> None:
+def _check_sensors(W: Array | Convolution, sensors: Array | Convolution) -> None:
     own, seen = (jax.tree.leaves(operator)[0].shape for operator in (W, sensors))
     fits = isinstance(W, Convolution) == isinstance(sensors, Convolution) and len(own) == len(seen)
     if fits and isinstance(W, Convolution):

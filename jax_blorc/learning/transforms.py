@@ -45,7 +45,7 @@ def finite_difference(shape: Shape) -> Array:
     )
 
 
-def _dct(sizes: tuple[int, ...]) -> np.ndarray:
+def dct_basis(sizes: tuple[int, ...]) -> np.ndarray:
     def along(n: int) -> np.ndarray:
         rows = np.cos(np.pi * np.arange(n)[:, None] * (np.arange(n) + 0.5) / n)
         return rows / np.linalg.norm(rows, axis=1, keepdims=True)
@@ -55,7 +55,7 @@ def _dct(sizes: tuple[int, ...]) -> np.ndarray:
 
 def dct(shape: Shape) -> Array:
     """The orthonormal DCT-II of a row-major flattened signal. Row 0 is constant."""
-    return jnp.asarray(_dct(_sizes(shape)))
+    return jnp.asarray(dct_basis(_sizes(shape)))
 
 
 def dct_filters(taps: Shape, sigma: float = 1.0) -> Convolution:
@@ -64,7 +64,7 @@ def dct_filters(taps: Shape, sigma: float = 1.0) -> Convolution:
     count = math.prod(sizes) - 1
     if count < 1:
         raise ValueError(f"A zero-mean filter needs at least two taps, but taps is {taps!r}.")
-    return Convolution(jnp.asarray(_dct(sizes)[1:].reshape(count, *sizes) * (float(sigma) / count)))
+    return Convolution(jnp.asarray(dct_basis(sizes)[1:].reshape(count, *sizes) * (float(sigma) / count)))
 
 
 def difference_filters(axes: int, weight: float = 1.0) -> Convolution:

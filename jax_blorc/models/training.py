@@ -26,6 +26,7 @@ from jax_blorc.learning.reweighted import Learnable, Reweighted, as_learnable, p
 from jax_blorc.learning.signals import add_noise, recorrupt
 from jax_blorc.learning.transforms import dct_filters
 from jax_blorc.models.model import Model
+from jax_blorc.models.noise import estimate_noise
 from jax_blorc.operators.convolution import Convolution
 
 # By the number of signal axes.
@@ -71,9 +72,7 @@ def fit_model(
     """
     check_count("steps", steps)
     check_count("batch_size", batch_size)
-    versions = [
-        checked_signals(name, data) for name, data in (("clean", clean), ("noisy", noisy)) if data is not None
-    ]
+    versions = _versions(clean, noisy)
     make_pair, level = _pairing(versions, clean is not None, sigma)
     axes = versions[0][0].ndim
     start = as_learnable(dct_filters(TAPS[axes], level) if W is None else W)
@@ -112,6 +111,15 @@ def fit_model(
         validate=None, callback=callback, resume=resume,
     )  # fmt: skip
     return Model(result.W, level, iterations=ITERATIONS[axes], history=result.history)
+
+
+def training_noise_level(clean: Any = None, noisy: Any = None, sigma: Any = None) -> float:
+    """The `sigma` of the model that `fit_model` learns from these arguments."""
+    return _pairing(_versions(clean, noisy), clean is not None, sigma)[1]
+
+
+def _versions(clean: Any, noisy: Any) -> list[list[np.ndarray]]:
+    return [checked_signals(name, data) for name, data in (("clean", clean), ("noisy", noisy)) if data is not None]
 
 
 def checked_signals(name: str, data: Any) -> list[np.ndarray]:

@@ -1,0 +1,5 @@
+import sys
+
+from jax_blorc.cli import main
+
+sys.exit(main())

@@ -1,0 +1,30 @@
+"""Layer 5: the `jax-blorc` command, and its plots."""
+
+import importlib
+import importlib.util
+import sys
+import warnings
+from collections.abc import Sequence
+
+from jax_blorc.cli.parser import build_parser
+
+EXTRA = ("imagecodecs", "matplotlib", "PIL", "skimage", "tifffile", "tqdm")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    if not all(map(importlib.util.find_spec, EXTRA)):
+        print('jax-blorc needs its "cli" extra: in a clone of the project, run pip install ".[cli]"', file=sys.stderr)
+        return 1
+    from jax_blorc.cli.console import explain, note
+
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *details, **more: note(f"warning: {message}")
+            return importlib.import_module(f"jax_blorc.cli.{arguments.command}").run(arguments)
+    except (ValueError, OSError, MemoryError) as error:
+        note(f"error: {explain(error)}")
+        return 1
+    except KeyboardInterrupt:
+        note("interrupted" + ("; run the same command with --resume to go on" if arguments.command == "train" else ""))
+        return 130

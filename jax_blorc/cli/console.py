@@ -1,0 +1,42 @@
+"""Messages and progress bars."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+
+from tqdm import tqdm
+
+from jax_blorc.learning.loop import FitResult
+
+
+def printable(text: str) -> str:
+    """One line, with control characters from file names and headers spelled out."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in " ".join(text.splitlines()))
+
+
+def say(text: str) -> None:
+    encoding = sys.stdout.encoding or "utf-8"
+    tqdm.write(printable(text).encode(encoding, "backslashreplace").decode(encoding))
+
+
+def note(text: str) -> None:
+    tqdm.write(f"jax-blorc: {printable(text)}", file=sys.stderr)
+
+
+def explain(error: BaseException) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    return str(error) or type(error).__name__
+
+
+@contextlib.contextmanager
+def training_bar(title: str) -> Iterator[Callable[[FitResult], None]]:
+    """A training callback that draws a bar, on a terminal only."""
+    with tqdm(desc=title, unit="epoch", disable=None, leave=False) as bar:
+
+        def advance(result: FitResult) -> None:
+            bar.total = result.settings["number of epochs"]
+            bar.set_postfix_str(f"loss {result.history.loss[-1]:.4g}", refresh=False)
+            bar.update(len(result.history.loss) - bar.n)
+
+        yield advance

@@ -1,0 +1,141 @@
+"""From the paths and flags on the command line to signals and models."""
+
+import contextlib
+import dataclasses
+import functools
+from argparse import Namespace
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from jax_blorc.cli.console import note
+from jax_blorc.files.document import Document, FileError, Signal
+from jax_blorc.files.reading import list_folder, read
+from jax_blorc.models.layout import KINDS, Layout
+from jax_blorc.models.model import Model
+from jax_blorc.models.storage import PRETRAINED, load, pretrained
+
+SHORTEST_IMAGE_SIDE = 16  # A narrower array may as well be a table.
+
+
+@dataclasses.dataclass(frozen=True)
+class Item:
+    """A signal whose axes are settled. `values` may have a last axis of length 1 that the file lacks."""
+
+    label: str
+    values: np.ndarray
+    axes: int
+    channel_axis: int | None
+
+    def planes(self) -> list[np.ndarray]:
+        """Each channel of each member of the stack."""
+        channels = Layout.of(self.values, self.axes, self.channel_axis).channels
+        return list(channels.reshape(-1, *channels.shape[2:]))
+
+
+@contextlib.contextmanager
+def naming(label: str) -> Iterator[None]:
+    """Put the file's name on the library's errors."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        raise FileError(f"{label}: {error}") from error
+
+
+def files_at(path: Path) -> list[Path]:
+    if not path.is_dir():
+        return [path]
+    files = list_folder(path)
+    if not files:
+        raise FileError(f"{path}: the folder holds no image, array or table")
+    return files
+
+
+def read_items(path: Path, arguments: Namespace, model: Model | None = None) -> tuple[Document, list[Item]]:
+    flags = ("columns", "encoding", "delimiter", "decimal", "header")
+    document = read(path, **{flag: getattr(arguments, flag) for flag in flags})
+    for line in document.notes:
+        note(line if str(path) in line else f"{path}: {line}")
+    alone = len(document.signals) == 1
+    return document, [
+        _settle(signal, str(path) if alone else f"{path} [{signal.name}]", arguments, model)
+        for signal in document.signals
+    ]
+
+
+def _settle(signal: Signal, label: str, arguments: Namespace, model: Model | None) -> Item:
+    values, axes, channel_axis = signal.values, signal.axes, signal.channel_axis
+    if axes is None:
+        channel_axis = arguments.channel_axis
+        if channel_axis == "none":
+            values, channel_axis = values[..., None], -1
+        rank = values.ndim - (channel_axis is not None)
+        axes = arguments.axes or (model and model.axes) or min(rank, 2)
+        if channel_axis is None and rank >= 3 and (values.shape[0] in (3, 4) or values.shape[-1] <= 4):
+            raise FileError(f"{label}: shape {values.shape} may or may not have colour; give --channel-axis AXIS or none")
+        if rank == 2 and channel_axis is None and min(values.shape) < SHORTEST_IMAGE_SIDE and not (arguments.axes or model):
+            raise FileError(f"{label}: shape {values.shape} may be an image or rows of series; give --axes 2 or --axes 1")
+    if model is not None and model.axes != axes:
+        raise FileError(f"{label}: holds {KINDS[axes]}, but the model is for {KINDS[model.axes]}; give another --model")
+    return Item(label, values, axes, channel_axis)
+
+
+def read_all(path: Path, arguments: Namespace, model: Model | None = None) -> list[Item]:
+    return [item for file in files_at(path) for item in read_items(file, arguments, model)[1]]
+
+
+def read_pairs(clean: Path, noisy: Path, arguments: Namespace, model: Model | None = None) -> list[tuple[Item, Item]]:
+    """Two files, or the files of two folders matched by name, with or without the extension."""
+    if clean.is_dir() != noisy.is_dir():
+        raise FileError(f"{clean} and {noisy} must be two files or two folders")
+    files = files_at(clean), files_at(noisy)
+    matches = [(clean, noisy)]
+    if clean.is_dir():
+        stems_differ = all(len({file.stem for file in side}) == len(side) for side in files)
+        first, second = ({file.stem if stems_differ else file.name: file for file in side} for side in files)
+        for own, other, folder in ((first, second, noisy), (second, first, clean)):
+            for name in sorted(own.keys() - other.keys()):
+                raise FileError(f"{own[name]}: has no partner of that name in {folder}; add one, or move it away")
+        matches = [(file, second[name]) for name, file in first.items()]
+    pairs = []
+    for clean_file, noisy_file in matches:
+        left, right = (read_items(file, arguments, model)[1] for file in (clean_file, noisy_file))
+        shapes = [[item.values.shape for item in side] for side in (left, right)]
+        if shapes[0] != shapes[1]:
+            raise FileError(f"{noisy_file}: has shapes {shapes[1]}, but {clean_file} has {shapes[0]}; pairs must match")
+        pairs += zip(left, right, strict=True)
+    for target, source in pairs:
+        check_same_units([target, source])
+    return pairs
+
+
+def check_same_units(items: list[Item]) -> None:
+    integers = [item for item in items if item.values.dtype.kind in "iu"]
+    for item in integers:
+        if item.values.dtype.itemsize != integers[0].values.dtype.itemsize:
+            raise FileError(
+                f"{item.label}: is {item.values.dtype}, but {integers[0].label} is {integers[0].values.dtype}, "
+                "so their units differ; convert one of them"
+            )
+
+
+def open_model(name: str) -> Model:
+    if name in PRETRAINED:
+        return _shipped(name)
+    if not Path(name).is_file():
+        raise FileError(f"{name}: is neither a model file nor one of {', '.join(PRETRAINED)}")
+    return load(name)
+
+
+_shipped = functools.cache(pretrained)
+
+
+def model_for(item: Item, name: str | None, model: Model | None) -> tuple[str, Model]:
+    """The model that was asked for, or the shipped one that fits the data."""
+    if name is not None and model is not None:
+        return name, model
+    if item.axes == 3:
+        raise FileError(f"{item.label}: no shipped model is for volumes; give --model, or --axes 2 for its slices")
+    name = "steps" if item.axes == 1 else "photo"
+    return name, _shipped(name)

@@ -1,0 +1,97 @@
+"""`jax-blorc show`."""
+
+import textwrap
+import warnings
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jax_blorc.cli.console import printable, say
+from jax_blorc.cli.inputs import open_model
+from jax_blorc.cli.plots import check_picture, draw_image, draw_signed, mosaic, write_picture
+from jax_blorc.cli.samples import held_out_photograph
+from jax_blorc.learning.reweighted import Reweighted, penalty_of
+from jax_blorc.learning.signals import add_noise, piecewise_constant
+from jax_blorc.models.layout import KINDS
+from jax_blorc.models.model import Model
+from jax_blorc.solver.options import Options
+
+MOST_LINES = 16
+
+
+def run(arguments: Namespace) -> int:
+    model = open_model(arguments.model)
+    output = arguments.output or Path(Path(arguments.model).stem + ".png")
+    check_picture(output, arguments.force)
+    filters = np.asarray(jax.tree.leaves(penalty_of(model.W))[0], float).reshape(-1, *model.footprint)
+    passes = len(model.W.maps) if isinstance(model.W, Reweighted) else 1
+    summary = (
+        f"{arguments.model}: for {KINDS[model.axes]}, {len(filters)} × {'×'.join(map(str, model.footprint))} taps, "
+        f"{passes} pass{'es' * (passes > 1)}, {sum(leaf.size for leaf in jax.tree.leaves(model.W))} parameters, "
+        f"sigma {model.sigma:.4g}"
+    )
+    with_maps = isinstance(model.W, Reweighted) and model.patch is None and model.axes < 3
+    figure = Figure(figsize=(13, 8.5 if with_maps else 4.8), layout="constrained")
+    title = textwrap.shorten(printable(summary), 150) + "\n" + textwrap.shorten(printable(model.description), 150)
+    figure.suptitle(title, parse_math=False)  # A "$" in a name is not mathematics.
+    rows: Any = figure.subfigures(1 + with_maps, squeeze=False)[:, 0]
+    left, middle, right = rows[0].subplots(1, 3)
+    _draw_filters(left, middle, filters)
+    _draw_history(right, model)
+    if with_maps:
+        _draw_weights(rows[1].subplots(1, passes + 2), model)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # A name may hold letters that the font lacks.
+        write_picture(figure, output)
+    for line in filter(None, (summary, model.description, f"wrote {output}")):
+        say(line)
+    return 0
+
+
+def _draw_filters(taps: Axes, response: Axes, filters: np.ndarray) -> None:
+    axes = tuple(range(1, filters.ndim))
+    size = [max(side, {2: 256, 3: 32, 4: 8}[filters.ndim]) for side in filters.shape[1:]]
+    gains = np.abs(np.fft.fftshift(np.fft.fftn(filters, size, axes), axes))
+    if filters.ndim > 2:
+        draw_signed(taps, mosaic(filters), "Filters, each scaled to its peak")
+        draw_image(response, mosaic(gains), "Frequency responses, zero at the centre", cmap="viridis")
+    elif len(filters) > MOST_LINES:
+        draw_signed(taps, filters, "Rows of W")
+        draw_image(response, gains[:, size[0] // 2 :], "Frequency responses", cmap="viridis", aspect="auto")
+    else:
+        taps.plot(filters.T, marker=".")
+        taps.set(title="Filters", xlabel="tap")
+        response.plot(np.fft.fftshift(np.fft.fftfreq(size[0])), gains.T)
+        response.set(title="Frequency responses", xlabel="cycles per sample", xlim=(0, 0.5))
+
+
+def _draw_history(axes: Axes, model: Model) -> None:
+    if model.history is None:
+        axes.set(title="No training curve was saved", xticks=[], yticks=[])
+        return
+    axes.plot(np.arange(len(model.history.loss)) + 1, model.history.loss, marker=".")
+    axes.set(title="Training loss", xlabel="epoch")
+
+
+def _draw_weights(panels: Any, model: Model) -> None:
+    """The mean weight of each pass on an example at a tenth of its range in noise."""
+    assert isinstance(model.W, Reweighted)
+    key = jax.random.key(0)
+    clean = held_out_photograph() if model.axes == 2 else piecewise_constant(key, 1, 128)[0]
+    noisy = add_noise(key, clean * (10 * model.sigma), model.sigma)
+    passes = model.W.passes(noisy, options=Options(max_iter=model.iterations or 40, warn=False))
+    pictures = {"Noisy example": noisy}
+    pictures |= {f"Pass {i + 1}: mean log weight": np.log(weights).mean(axis=0) for i, (weights, _) in enumerate(passes)}
+    pictures["Result"] = passes[-1][1].x
+    for axes, (title, values) in zip(panels, pictures.items(), strict=True):
+        if model.axes == 1:
+            axes.plot(values)
+            axes.set_title(title)
+        else:
+            low, high = np.percentile(values, (0.5, 99.5))
+            draw_image(axes, values, title, cmap="magma" if "weight" in title else "gray", vmin=low, vmax=high)

@@ -1,0 +1,129 @@
+"""`jax-blorc train`."""
+
+import dataclasses
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jax_blorc.cli.console import note, say, training_bar
+from jax_blorc.cli.inputs import Item, check_same_units, naming, read_all, read_pairs
+from jax_blorc.files.atomic import check_writable
+from jax_blorc.files.document import FileError
+from jax_blorc.learning.loop import FitResult
+from jax_blorc.learning.reweighted import Reweighted
+from jax_blorc.learning.transforms import dct_filters
+from jax_blorc.models.calibration import calibrate
+from jax_blorc.models.checkpoint import load_checkpoint, save_checkpoint
+from jax_blorc.models.layout import KINDS
+from jax_blorc.models.noise import estimate_noise
+from jax_blorc.models.storage import save
+from jax_blorc.models.training import CROP, TAPS, fit_model, training_noise_level
+
+CALIBRATION_SIGNALS, CALIBRATION_SIDE = 6, {1: 4096, 2: 120, 3: 28}
+
+
+def run(arguments: Namespace) -> int:
+    checkpoint = arguments.output.with_name(arguments.output.name + ".checkpoint")
+    check_writable(arguments.output, force=arguments.force)
+    resume = _resume_from(checkpoint, arguments)
+    data, source = _training_data(arguments)
+    key, level = jax.random.key(arguments.seed), training_noise_level(**data)
+    signals = data.get("clean") or data["noisy"]
+    axes = signals[0].ndim
+    say(f"training on {source}: {len(signals)} {KINDS[axes]}, {arguments.steps} steps")
+
+    W: Any = dct_filters(TAPS[axes] if arguments.taps is None else (arguments.taps,) * axes, level)
+    if arguments.passes > 1:
+        W = Reweighted.create(W, level, key=key, passes=arguments.passes)
+    with training_bar("training") as advance:
+
+        def after_epoch(result: FitResult) -> None:
+            save_checkpoint(checkpoint, result)
+            advance(result)
+
+        model = fit_model(
+            **data, key=key, W=W, steps=arguments.steps, augment=not arguments.no_augment,
+            callback=after_epoch, resume=resume,
+        )  # fmt: skip
+    if "noisy" not in data:
+        chosen = signals[:: -(-len(signals) // CALIBRATION_SIGNALS)]
+        model = calibrate(model, [_middle(signal, CALIBRATION_SIDE[axes]) for signal in chosen], key=key)
+    save(arguments.output, dataclasses.replace(model, description=f"Trained on {source}, {arguments.steps} steps."))
+    checkpoint.unlink(missing_ok=True)
+    say(f"wrote {arguments.output}")
+    return 0
+
+
+def _middle(signal: np.ndarray, side: int) -> np.ndarray:
+    return signal[tuple(slice(max(size - side, 0) // 2, (size + side) // 2) for size in signal.shape)]
+
+
+def _resume_from(checkpoint: Path, arguments: Namespace) -> FitResult | None:
+    if arguments.resume and checkpoint.exists():
+        return load_checkpoint(checkpoint)
+    if arguments.resume:
+        note(f"there is no checkpoint at {checkpoint}, so training starts afresh")
+    elif checkpoint.exists() and not arguments.force:
+        raise FileError(f"{checkpoint}: holds an unfinished run; give --resume to go on, or --force to start afresh")
+    return None
+
+
+def _training_data(arguments: Namespace) -> tuple[dict[str, Any], str]:
+    """The data arguments of `fit_model`, and a description of them."""
+    clean, noisy, sigma = arguments.clean, arguments.noisy, arguments.sigma
+    if clean and noisy:
+        if sigma:
+            raise ValueError("--clean and --noisy pairs show their own noise level; leave out --sigma")
+        pairs = read_pairs(clean, noisy, arguments)
+        check_same_units([target for target, _ in pairs])
+        targets, sources = _pieces(pairs)
+        return {"clean": targets, "noisy": sources}, "clean and noisy pairs"
+    if not (noisy or (clean and sigma)):
+        raise ValueError("give --clean with --sigma, --clean with --noisy, or --noisy alone")
+    items = read_all(clean or noisy, arguments)
+    if sigma:
+        check_same_units(items)
+        kind = "clean" if clean else "noisy"
+        return {kind: _pieces([(item,) for item in items])[0], "sigma": sigma}, f"{kind} data with sigma {sigma:.4g}"
+    return {"noisy": _pieces([(_at_unit_noise(item),) for item in items])[0], "sigma": 1.0}, "noisy data alone"
+
+
+def _at_unit_noise(item: Item) -> Item:
+    """Files and columns may differ in units and noise, so each is divided by its own level."""
+    with naming(item.label):
+        level = estimate_noise(item.values, axes=item.axes, channel_axis=item.channel_axis)
+    if not level:
+        raise FileError(f"{item.label}: shows no noise; leave it out, or give it as --clean")
+    say(f"{item.label}: sigma {level:.4g} (estimated)")
+    return dataclasses.replace(item, values=item.values / level)
+
+
+def _pieces(groups: list[Any]) -> list[list[np.ndarray]]:
+    """For each version of the data, its single-channel signals. A series is cut at its gaps."""
+    axes, pieces = groups[0][0].axes, []
+    for group in groups:
+        label = group[-1].label
+        if group[0].axes != axes:
+            raise FileError(f"{label}: holds {KINDS[group[0].axes]} among {KINDS[axes]}; train on one kind at a time")
+        for item in group:
+            if axes > 1 and np.isnan(item.values).any():
+                raise FileError(f"{item.label}: has NaN pixels; crop them away or leave the file out of training")
+        with naming(label):
+            stacks = [np.stack(versions) for versions in zip(*(item.planes() for item in group), strict=True)]
+        for stack in stacks:
+            if axes > 1:
+                pieces.append((label, stack))
+                continue
+            edges = np.flatnonzero(np.diff(~np.isnan(stack).any(axis=0), prepend=False, append=False))
+            pieces += [(label, stack[:, start:stop]) for start, stop in edges.reshape(-1, 2)]
+    if not pieces:
+        raise FileError(f"{groups[0][0].label}: has no readings to train on")
+    # One short piece would shrink every crop.
+    shortest = min(CROP[axes], max(min(stack.shape[1:]) for _, stack in pieces) // 2)
+    for label in dict.fromkeys(label for label, stack in pieces if min(stack.shape[1:]) < shortest):
+        note(f"{label}: parts shorter than {shortest} samples are left out of training")
+    kept = [stack for _, stack in pieces if min(stack.shape[1:]) >= shortest]
+    return [list(version) for version in zip(*kept, strict=True)]

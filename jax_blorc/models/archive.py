@@ -1,0 +1,108 @@
+"""The container of models and checkpoints: an `.npz` with a JSON header, a version, and no pickle."""
+
+import json
+import math
+import os
+import zipfile
+import zlib
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jax_blorc.files.atomic import atomic_write
+from jax_blorc.files.document import FileError
+from jax_blorc.learning.loop import History
+from jax_blorc.learning.reweighted import Learnable, Reweighted, WeightMap
+from jax_blorc.operators.convolution import Convolution
+from jax_blorc.solver.arguments import as_regularizer
+
+Path = str | os.PathLike[str]
+Arrays = dict[str, np.ndarray]
+T = TypeVar("T")
+
+VERSIONS = {"model": 1, "checkpoint": 1}
+LARGEST_BYTES = {"model": 2**31, "checkpoint": 2**34}
+
+
+def write_archive(path: Path, kind: str, header: dict[str, Any], arrays: Arrays) -> None:
+    text = json.dumps({"format": f"jax_blorc {kind}", "version": VERSIONS[kind], **header})
+    with atomic_write(path) as file:
+        np.savez(file, allow_pickle=False, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+
+
+def read_archive(path: Path, kind: str, build: Callable[[dict[str, Any], Arrays], T]) -> T:
+    """`build(header, arrays)`, with every fault of the file turned into a `FileError` that names it."""
+    with open(path, "rb") as file:
+        if file.read(2) != b"PK":
+            raise FileError(f"{path} is not a jax_blorc {kind}: it is not an .npz file.")
+        try:
+            with zipfile.ZipFile(file) as archive:
+                if "header.npy" not in archive.namelist():
+                    raise FileError(f"{path} is not a jax_blorc {kind}: it has no header.")
+                if sum(member.file_size for member in archive.infolist()) > LARGEST_BYTES[kind]:
+                    raise FileError(f"{path} unpacks to more than the {LARGEST_BYTES[kind] >> 30} GiB limit of a {kind}.")
+                header = _checked_header(path, kind, _member(archive, "header.npy"))
+                return build(header, {name.removesuffix(".npy"): _member(archive, name) for name in archive.namelist()})
+        except FileError:
+            raise
+        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, LookupError, TypeError, ValueError) as error:
+            cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
+            raise FileError(f"{path} is damaged ({cause}). Copy or save it again.") from error
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(name) as member:
+        np.lib.format.read_magic(member)
+        shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+        if dtype.kind not in "fiub" or math.prod(shape) * dtype.itemsize != archive.getinfo(name).file_size - member.tell():
+            raise ValueError(f"{name} does not hold the numbers that it declares")
+        member.seek(0)
+        return np.lib.format.read_array(member, allow_pickle=False)
+
+
+def _checked_header(path: Path, kind: str, encoded: np.ndarray) -> dict[str, Any]:
+    try:
+        header = json.loads(encoded.tobytes())
+        found = header["format"]
+    except (ValueError, TypeError, KeyError):
+        raise FileError(f"{path} is not a jax_blorc {kind}: its header is another program's.") from None
+    if found != f"jax_blorc {kind}":
+        raise FileError(f"{path} is not a jax_blorc {kind}: its format is {found!r}.")
+    if header["version"] > VERSIONS[kind]:
+        raise FileError(
+            f"{path} has format version {header['version']}, and this release reads up to {VERSIONS[kind]}. "
+            "Upgrade jax_blorc."
+        )
+    return header
+
+
+def pack_learned(W: Learnable, history: History | None) -> Arrays:
+    def operator(name: str, value: Any) -> dict[str, Any]:
+        return {f"{name}.filters": value.filters} if isinstance(value, Convolution) else {f"{name}.matrix": value}
+
+    if isinstance(W, Reweighted):
+        arrays = operator("W", W.W) | operator("sensors", W.sensors) | {"maps.sigma": W.sigma}
+        for index, layers in enumerate(W.maps):
+            arrays |= {f"maps.{index}.{name}": layer for name, layer in layers._asdict().items()}
+    else:
+        arrays = operator("W", W)
+    if history is not None:
+        arrays |= {f"history.{name}": values for name, values in history._asdict().items()}
+    # NumPy cannot read JAX's bfloat16 back, and float32 holds it exactly.
+    return {name: np.asarray(a, np.float32 if np.asarray(a).dtype.kind == "V" else None) for name, a in arrays.items()}
+
+
+def unpack_learned(arrays: Arrays) -> tuple[Learnable, History | None]:
+    def operator(name: str) -> Any:
+        filters = arrays.get(f"{name}.filters")
+        return as_regularizer(arrays[f"{name}.matrix"] if filters is None else Convolution(filters))  # type: ignore[arg-type]
+
+    history = History(*(arrays[f"history.{name}"] for name in History._fields)) if "history.loss" in arrays else None
+    if "maps.sigma" not in arrays:
+        return operator("W"), history
+    passes = range(max(sum(name.endswith(".emit") for name in arrays), 1))
+    maps = tuple(WeightMap(*(as_regularizer(arrays[f"maps.{i}.{name}"]) for name in WeightMap._fields)) for i in passes)  # type: ignore[arg-type]
+    W = Reweighted(operator("W"), operator("sensors"), maps, float(arrays["maps.sigma"]))
+    W.check()
+    return W, history

@@ -1,0 +1,38 @@
+"""Save and load models. The format is described in docs/formats.md."""
+
+from importlib import resources
+from typing import Any
+
+from jax_blorc.models.archive import Arrays, Path, pack_learned, read_archive, unpack_learned, write_archive
+from jax_blorc.models.model import Model
+
+PRETRAINED = ("photo", "photo-convex", "steps")
+_FIELDS = ("sigma", "patch", "stride", "iterations", "description")
+
+
+def save(path: Path, model: Model) -> None:
+    """Write `model` to exactly this path. An existing file is replaced atomically."""
+    if not isinstance(model, Model):
+        raise TypeError(f"save takes (path, Model), but got a {type(model).__name__}. Wrap W as Model(W, sigma).")
+    arrays = pack_learned(model.W, model.history)
+    if model.strength is not None:
+        arrays["strength"] = model.strength
+    write_archive(path, "model", {name: getattr(model, name) for name in _FIELDS}, arrays)
+
+
+def load(path: Path) -> Model:
+    """Read a model. A damaged, foreign or newer file raises a `ValueError` that says so."""
+
+    def build(header: dict[str, Any], arrays: Arrays) -> Model:
+        W, history = unpack_learned(arrays)
+        return Model(W, strength=arrays.get("strength"), history=history, **{name: header[name] for name in _FIELDS})
+
+    return read_archive(path, "model", build)
+
+
+def pretrained(name: str) -> Model:
+    """A shipped model: "photo" or "photo-convex" for images, "steps" for piecewise-constant series."""
+    if name not in PRETRAINED:
+        raise ValueError(f"There is no shipped model {name!r}. Choose from {', '.join(PRETRAINED)}.")
+    with resources.as_file(resources.files(__package__) / "shipped" / f"{name}.npz") as path:
+        return load(path)

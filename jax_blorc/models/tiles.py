@@ -1,0 +1,80 @@
+"""Apply a function of fixed shape to signals of any size, in overlapping tiles.
+
+Every tile has the same shape, so one compiled program serves all inputs, and its working set stays in cache.
+"""
+
+import concurrent.futures
+import functools
+import itertools
+import os
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+# One solve gains little from a second core, but two solves side by side do.
+THREADS = min(os.cpu_count() or 1, 4)
+
+
+class Tiling(NamedTuple):
+    shape: tuple[int, ...]
+    margin: int  # Context at each side. Neighbours fade into each other across the inner half of their overlap.
+    batch: int  # Tiles for each call.
+
+
+class Span(NamedTuple):
+    """One tile along one axis."""
+
+    source: np.ndarray  # The signal's index for each sample of the tile, mirrored past the edges.
+    inner: slice  # The part of the tile that is used,
+    target: slice  # where it goes,
+    weight: np.ndarray  # and its share there.
+
+
+def _spans(length: int, size: int, margin: int) -> list[Span]:
+    step, fade = size - 2 * margin, margin // 2
+    # The outer edges are mirrored, which needs only half the margin.
+    count = max(-(-(length - 2 * fade) // step), 1)
+    first = -min(margin, (count * step + 2 * margin - length) // 2)
+    spans = []
+    for tile in range(count):
+        start = first + tile * step
+        indices = np.arange(start, start + size) % (2 * length)
+        low = 0 if tile == 0 else start + margin - fade
+        high = length if tile == count - 1 else min(start + size - margin + fade, length)
+        weight = np.ones(start + size - low, np.float32)
+        ramp = (np.arange(2 * fade, dtype=np.float32) + 0.5) / max(2 * fade, 1)
+        if tile > 0:
+            weight[: 2 * fade] = ramp
+        if tile < count - 1:
+            end = start + size - margin + fade - low
+            weight[end - 2 * fade : end] = 1 - ramp
+        source = np.minimum(indices, 2 * length - 1 - indices)
+        spans.append(Span(source, slice(low - start, high - start), slice(low, high), weight[: high - low]))
+    return spans
+
+
+def _in_groups(items: Iterator, size: int) -> Iterator[list]:
+    while group := list(itertools.islice(items, size)):
+        yield group
+
+
+def map_tiles(function: Callable[[np.ndarray], np.ndarray], planes: np.ndarray, tiling: Tiling) -> np.ndarray:
+    """Blend the float32 results of `function` on batches of float64 tiles from a (stack, *signal) array."""
+    spans = [_spans(length, size, tiling.margin) for length, size in zip(planes.shape[1:], tiling.shape, strict=True)]
+    blended = np.zeros(planes.shape, np.float32)
+
+    def process(group: list) -> np.ndarray:
+        padded = group + group[-1:] * (tiling.batch - len(group))
+        tiles = [planes[plane][np.ix_(*(span.source for span in tile))] for plane, *tile in padded]
+        return function(np.stack(tiles).astype(np.float64))
+
+    groups = _in_groups(itertools.product(range(len(planes)), *spans), tiling.batch)
+    with concurrent.futures.ThreadPoolExecutor(THREADS) as pool:
+        # Few groups are in flight at a time, which bounds the memory and lets Ctrl-C through.
+        for wave in _in_groups(groups, 8 * THREADS):
+            for group, results in zip(wave, pool.map(process, wave), strict=True):
+                for (plane, *tile), result in zip(group, results, strict=False):
+                    weight = functools.reduce(np.multiply.outer, (span.weight for span in tile))
+                    blended[plane][tuple(span.target for span in tile)] += weight * result[tuple(span.inner for span in tile)]
+    return blended
