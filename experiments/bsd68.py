@@ -23,7 +23,9 @@ def denoiser(method: str, sigma: float, clean: list[np.ndarray], noisy: list[np.
     if method == "tv":  # Tuned on the test images themselves, which favours it.
 
         def score(weight: float) -> float:
-            return common.scores([denoise_tv_chambolle(image, weight=weight) for image in noisy], clean).mean()
+            return common.scores(
+                [denoise_tv_chambolle(image, weight=weight) for image in noisy], clean
+            ).mean()
 
         weight = common.tune(score, sigma / 5, 2 * sigma, steps=7)
         return lambda image: denoise_tv_chambolle(image, weight=weight)
@@ -43,7 +45,9 @@ def main(argv: list[str] | None = None) -> None:
         default=["tv", "photo-convex", "photo", "bm3d"],
         help="tv, bm3d, or a model's name or file; MODEL@200 runs 200 iterations, MODEL@blind estimates the noise",
     )
-    parser.add_argument("--sigmas", nargs="+", type=float, default=[5, 15, 25], help="on the scale of 0 to 255")
+    parser.add_argument(
+        "--sigmas", nargs="+", type=float, default=[5, 15, 25], help="on the scale of 0 to 255"
+    )
     parser.add_argument("--images", type=int, help="use only the first so many")
     arguments = parser.parse_args(argv)
     clean = common.read_folder(arguments.folder)[: 1 if arguments.quick else arguments.images]
@@ -58,7 +62,10 @@ def main(argv: list[str] | None = None) -> None:
             denoise = denoiser(method, level / 255, clean, noisy)
             denoise(noisy[0][:64, :64])  # Compiles.
             results, seconds = zip(*(common.timed(lambda y=y, f=denoise: f(y)) for y in noisy), strict=True)
-            numbers[label] = {"psnr": round(float(common.scores(results, clean).mean()), 3), "seconds": round(float(np.median(seconds)), 3)}
+            numbers[label] = {
+                "psnr": round(float(common.scores(results, clean).mean()), 3),
+                "seconds": round(float(np.median(seconds)), 3),
+            }
             print(label, numbers[label], flush=True)
     common.output_path(arguments, "bsd68.json").write_text(json.dumps(numbers, indent=1) + "\n")
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import optax
 from skimage import color, data, transform
 
 import jax_blorc as blorc
@@ -36,7 +37,9 @@ def free_images() -> tuple[list[np.ndarray], list[np.ndarray]]:
             planes = [color.rgb2gray(part), part[..., 0], part[..., 2]] if part.ndim == 3 else [part]
             # Smaller copies are sharper, and show other scales of the same scenes.
             for plane, scale in zip(planes * 4, (1, 0.75, 0.55, 0.4), strict=False):
-                training.append(plane if scale == 1 else transform.rescale(plane, scale, order=3, anti_aliasing=False))
+                training.append(
+                    plane if scale == 1 else transform.rescale(plane, scale, order=3, anti_aliasing=False)
+                )
     return [image for image in training if min(image.shape) >= 56], validation
 
 
@@ -54,9 +57,34 @@ def photo(steps: int, **settings: Any) -> blorc.Model:
     start = blorc.Reweighted.create(convex.W, level, key=jax.random.key(1), passes=2, hidden=48)
     options = blorc.Options(max_iter=10, smoothing=0.1, warn=False)
     model = blorc.fit_model(
-        training, sigma=sigmas, W=start, steps=steps, crop=56, options=options, key=jax.random.key(2), **settings
+        training,
+        sigma=sigmas,
+        W=start,
+        steps=steps,
+        crop=56,
+        options=options,
+        key=jax.random.key(2),
+        **settings,
     )
-    return blorc.calibrate(model, validation, key=jax.random.key(3))
+    return blorc.calibrate(
+        made_exact(model, training, sigmas, steps // 6, **settings), validation, key=jax.random.key(4)
+    )
+
+
+def made_exact(model: blorc.Model, training: Any, sigmas: Any, steps: int, **settings: Any) -> blorc.Model:
+    """Go on with nearly exact solves. Cheap ones teach the weights to lean on the smoothing and the budget."""
+
+    def adam(rate: float) -> optax.GradientTransformation:
+        return optax.adam(optax.warmup_cosine_decay_schedule(0, rate, steps // 30, steps), b2=0.99)
+
+    parts = {"W": adam(1e-3 * model.sigma), "rest": adam(3e-3)}
+    optimizer = optax.partition(parts, dataclasses.replace(model.W, W="W", sensors="rest", maps="rest"))
+    settings |= {"optimizer": optimizer, "options": blorc.Options(max_iter=30, smoothing=0.01, warn=False)}
+    exact = blorc.fit_model(
+        training, sigma=sigmas, W=model.W, steps=steps, crop=56, key=jax.random.key(3), **settings
+    )
+    history = jax.tree.map(lambda *stages: np.concatenate(stages), model.history, exact.history)
+    return dataclasses.replace(exact, iterations=24, history=history)
 
 
 def steps(steps: int, **settings: Any) -> blorc.Model:
@@ -81,7 +109,14 @@ def steps(steps: int, **settings: Any) -> blorc.Model:
     )
     options = blorc.Options(max_iter=40, smoothing=0.003, warn=False)
     model = blorc.fit_model(
-        training, sigma=sigmas, W=start, steps=steps, batch_size=16, options=options, key=jax.random.key(2), **settings
+        training,
+        sigma=sigmas,
+        W=start,
+        steps=steps,
+        batch_size=16,
+        options=options,
+        key=jax.random.key(2),
+        **settings,
     )
     return dataclasses.replace(model, iterations=200)
 
@@ -97,7 +132,9 @@ def main(argv: list[str] | None = None) -> None:
     count = 20 if arguments.quick else count
     mesh = common.all_cores(arguments)
     model, seconds = common.timed(lambda: recipe(count, mesh=mesh, callback=common.print_progress))
-    source = "synthetic series" if arguments.name == "steps" else "scikit-image's " + ", ".join(SCENES + TEXTURES)
+    source = (
+        "synthetic series" if arguments.name == "steps" else "scikit-image's " + ", ".join(SCENES + TEXTURES)
+    )
     description = f"{count} steps on {source}: python -m experiments.train_shipped {arguments.name}"
     path = common.output_path(arguments, f"{arguments.name}.npz")
     blorc.save(path, dataclasses.replace(model, description=description))

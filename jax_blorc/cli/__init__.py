@@ -14,7 +14,10 @@ EXTRA = ("imagecodecs", "matplotlib", "PIL", "skimage", "tifffile", "tqdm")
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     if not all(map(importlib.util.find_spec, EXTRA)):
-        print('jax-blorc needs its "cli" extra: in a clone of the project, run pip install ".[cli]"', file=sys.stderr)
+        print(
+            'jax-blorc needs its "cli" extra: in a clone of the project, run pip install ".[cli]"',
+            file=sys.stderr,
+        )
         return 1
     from jax_blorc.cli.console import explain, note
 
@@ -26,5 +29,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         note(f"error: {explain(error)}")
         return 1
     except KeyboardInterrupt:
-        note("interrupted" + ("; run the same command with --resume to go on" if arguments.command == "train" else ""))
+        note(
+            "interrupted"
+            + ("; run the same command with --resume to go on" if arguments.command == "train" else "")
+        )
         return 130

@@ -66,7 +66,11 @@ def _score(clean: Item, noisy: Item, model: Model | None, arguments: Namespace) 
     peak = arguments.peak or (255.0 if clean.values.dtype == np.uint8 else float(np.ptp(target)) or 1.0)
 
     def psnr(estimate: np.ndarray) -> float:
-        return math.inf if np.array_equal(estimate, target) else peak_signal_noise_ratio(target, estimate, data_range=peak)
+        return (
+            math.inf
+            if np.array_equal(estimate, target)
+            else peak_signal_noise_ratio(target, estimate, data_range=peak)
+        )
 
     def scores(estimate: np.ndarray) -> dict[str, float]:
         if min(target.shape[1:]) < 7:  # Smaller than SSIM's window.
@@ -81,4 +85,6 @@ def _score(clean: Item, noisy: Item, model: Model | None, arguments: Namespace) 
         weight = best_weight(lambda weight: psnr(total_variation(source, weight, clean.axes)), sigma)
         baseline = total_variation(source, weight, clean.axes)
     estimates = dict(zip(METHODS, (source, baseline, result), strict=True))
-    return {"name": clean.label, "model_name": name, "peak": peak} | {m: scores(x) for m, x in estimates.items()}
+    return {"name": clean.label, "model_name": name, "peak": peak} | {
+        m: scores(x) for m, x in estimates.items()
+    }

@@ -45,4 +45,8 @@ def mosaic(filters: Any) -> np.ndarray:
     columns = math.ceil(math.sqrt(count * height / width))
     rows = -(-count // columns)
     padded = np.pad(tiles, ((0, rows * columns - count), (0, 1), (0, 1)), constant_values=np.nan)
-    return padded.reshape(rows, columns, height + 1, width + 1).swapaxes(1, 2).reshape(rows * (height + 1), -1)[:-1, :-1]
+    return (
+        padded.reshape(rows, columns, height + 1, width + 1)
+        .swapaxes(1, 2)
+        .reshape(rows * (height + 1), -1)[:-1, :-1]
+    )

@@ -51,7 +51,10 @@ def run(arguments: Namespace) -> int:
     if "noisy" not in data:
         chosen = signals[:: -(-len(signals) // CALIBRATION_SIGNALS)]
         model = calibrate(model, [_middle(signal, CALIBRATION_SIDE[axes]) for signal in chosen], key=key)
-    save(arguments.output, dataclasses.replace(model, description=f"Trained on {source}, {arguments.steps} steps."))
+    save(
+        arguments.output,
+        dataclasses.replace(model, description=f"Trained on {source}, {arguments.steps} steps."),
+    )
     checkpoint.unlink(missing_ok=True)
     say(f"wrote {arguments.output}")
     return 0
@@ -67,7 +70,9 @@ def _resume_from(checkpoint: Path, arguments: Namespace) -> FitResult | None:
     if arguments.resume:
         note(f"there is no checkpoint at {checkpoint}, so training starts afresh")
     elif checkpoint.exists() and not arguments.force:
-        raise FileError(f"{checkpoint}: holds an unfinished run; give --resume to go on, or --force to start afresh")
+        raise FileError(
+            f"{checkpoint}: holds an unfinished run; give --resume to go on, or --force to start afresh"
+        )
     return None
 
 
@@ -87,8 +92,14 @@ def _training_data(arguments: Namespace) -> tuple[dict[str, Any], str]:
     if sigma:
         check_same_units(items)
         kind = "clean" if clean else "noisy"
-        return {kind: _pieces([(item,) for item in items])[0], "sigma": sigma}, f"{kind} data with sigma {sigma:.4g}"
-    return {"noisy": _pieces([(_at_unit_noise(item),) for item in items])[0], "sigma": 1.0}, "noisy data alone"
+        return {
+            kind: _pieces([(item,) for item in items])[0],
+            "sigma": sigma,
+        }, f"{kind} data with sigma {sigma:.4g}"
+    return {
+        "noisy": _pieces([(_at_unit_noise(item),) for item in items])[0],
+        "sigma": 1.0,
+    }, "noisy data alone"
 
 
 def _at_unit_noise(item: Item) -> Item:
@@ -107,10 +118,14 @@ def _pieces(groups: list[Any]) -> list[list[np.ndarray]]:
     for group in groups:
         label = group[-1].label
         if group[0].axes != axes:
-            raise FileError(f"{label}: holds {KINDS[group[0].axes]} among {KINDS[axes]}; train on one kind at a time")
+            raise FileError(
+                f"{label}: holds {KINDS[group[0].axes]} among {KINDS[axes]}; train on one kind at a time"
+            )
         for item in group:
             if axes > 1 and np.isnan(item.values).any():
-                raise FileError(f"{item.label}: has NaN pixels; crop them away or leave the file out of training")
+                raise FileError(
+                    f"{item.label}: has NaN pixels; crop them away or leave the file out of training"
+                )
         with naming(label):
             stacks = [np.stack(versions) for versions in zip(*(item.planes() for item in group), strict=True)]
         for stack in stacks:

@@ -89,7 +89,9 @@ class Reweighted:
         for layers in self.maps:
             shapes, hidden = [layer.shape for layer in layers], len(layers.sense)
             if shapes != [(hidden, 2 * seen + 1), (hidden, 2 * hidden + 1), (rows, hidden + 1)]:
-                raise ValueError(f"A weight map of shapes {shapes} does not fit {seen} sensors and {rows} rows.")
+                raise ValueError(
+                    f"A weight map of shapes {shapes} does not fit {seen} sensors and {rows} rows."
+                )
         if not 0 < self.sigma < math.inf:
             raise ValueError(f"sigma must be positive and finite, but is {self.sigma}.")
 

@@ -1,5 +1,6 @@
 """The container of models and checkpoints: an `.npz` with a JSON header, a version, and no pickle."""
 
+import io
 import json
 import math
 import os
@@ -26,7 +27,10 @@ LARGEST_BYTES = {"model": 2**31, "checkpoint": 2**34}
 
 
 def write_archive(path: Path, kind: str, header: dict[str, Any], arrays: Arrays) -> None:
-    text = json.dumps({"format": f"jax_blorc {kind}", "version": VERSIONS[kind], **header})
+    text = json.dumps(
+        {"format": f"jax_blorc {kind}", "version": VERSIONS[kind], "arrays": sorted(arrays), **header},
+        default=int,
+    )
     with atomic_write(path) as file:
         np.savez(file, allow_pickle=False, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 
@@ -41,21 +45,36 @@ def read_archive(path: Path, kind: str, build: Callable[[dict[str, Any], Arrays]
                 if "header.npy" not in archive.namelist():
                     raise FileError(f"{path} is not a jax_blorc {kind}: it has no header.")
                 if sum(member.file_size for member in archive.infolist()) > LARGEST_BYTES[kind]:
-                    raise FileError(f"{path} unpacks to more than the {LARGEST_BYTES[kind] >> 30} GiB limit of a {kind}.")
+                    raise FileError(
+                        f"{path} unpacks to more than the {LARGEST_BYTES[kind] >> 30} GiB limit of a {kind}."
+                    )
                 header = _checked_header(path, kind, _member(archive, "header.npy"))
-                return build(header, {name.removesuffix(".npy"): _member(archive, name) for name in archive.namelist()})
+                return build(header, {name: _member(archive, f"{name}.npy") for name in header["arrays"]})
         except FileError:
             raise
-        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, LookupError, TypeError, ValueError) as error:
-            cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            OSError,
+            RuntimeError,
+            LookupError,
+            TypeError,
+            ValueError,
+        ) as error:
+            cause = f"missing: {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
             raise FileError(f"{path} is damaged ({cause}). Copy or save it again.") from error
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-    with archive.open(name) as member:
+    # Reading the whole member first checks its CRC, so nothing damaged reaches the parser.
+    with io.BytesIO(archive.read(name)) as member:
         np.lib.format.read_magic(member)
         shape, _, dtype = np.lib.format.read_array_header_1_0(member)
-        if dtype.kind not in "fiub" or math.prod(shape) * dtype.itemsize != archive.getinfo(name).file_size - member.tell():
+        if (
+            dtype.kind not in "fiub"
+            or math.prod(shape) * dtype.itemsize != archive.getinfo(name).file_size - member.tell()
+        ):
             raise ValueError(f"{name} does not hold the numbers that it declares")
         member.seek(0)
         return np.lib.format.read_array(member, allow_pickle=False)
@@ -79,7 +98,11 @@ def _checked_header(path: Path, kind: str, encoded: np.ndarray) -> dict[str, Any
 
 def pack_learned(W: Learnable, history: History | None) -> Arrays:
     def operator(name: str, value: Any) -> dict[str, Any]:
-        return {f"{name}.filters": value.filters} if isinstance(value, Convolution) else {f"{name}.matrix": value}
+        return (
+            {f"{name}.filters": value.filters}
+            if isinstance(value, Convolution)
+            else {f"{name}.matrix": value}
+        )
 
     if isinstance(W, Reweighted):
         arrays = operator("W", W.W) | operator("sensors", W.sensors) | {"maps.sigma": W.sigma}
@@ -90,7 +113,10 @@ def pack_learned(W: Learnable, history: History | None) -> Arrays:
     if history is not None:
         arrays |= {f"history.{name}": values for name, values in history._asdict().items()}
     # NumPy cannot read JAX's bfloat16 back, and float32 holds it exactly.
-    return {name: np.asarray(a, np.float32 if np.asarray(a).dtype.kind == "V" else None) for name, a in arrays.items()}
+    return {
+        name: np.asarray(a, np.float32 if np.asarray(a).dtype.kind == "V" else None)
+        for name, a in arrays.items()
+    }
 
 
 def unpack_learned(arrays: Arrays) -> tuple[Learnable, History | None]:
@@ -98,11 +124,17 @@ def unpack_learned(arrays: Arrays) -> tuple[Learnable, History | None]:
         filters = arrays.get(f"{name}.filters")
         return as_regularizer(arrays[f"{name}.matrix"] if filters is None else Convolution(filters))  # type: ignore[arg-type]
 
-    history = History(*(arrays[f"history.{name}"] for name in History._fields)) if "history.loss" in arrays else None
+    history = (
+        History(*(arrays[f"history.{name}"] for name in History._fields))
+        if "history.loss" in arrays
+        else None
+    )
     if "maps.sigma" not in arrays:
         return operator("W"), history
     passes = range(max(sum(name.endswith(".emit") for name in arrays), 1))
-    maps = tuple(WeightMap(*(as_regularizer(arrays[f"maps.{i}.{name}"]) for name in WeightMap._fields)) for i in passes)  # type: ignore[arg-type]
+    maps = tuple(
+        WeightMap(*(as_regularizer(arrays[f"maps.{i}.{name}"]) for name in WeightMap._fields)) for i in passes
+    )  # type: ignore[arg-type]
     W = Reweighted(operator("W"), operator("sensors"), maps, float(arrays["maps.sigma"]))
     W.check()
     return W, history

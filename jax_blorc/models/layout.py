@@ -22,7 +22,9 @@ class Layout:
 
     @classmethod
     def of(cls, data: np.ndarray, axes: int, channel_axis: int | None) -> "Layout":
-        if not (data.dtype.kind in "iu" or (data.dtype.kind in "fV" and jnp.issubdtype(data.dtype, jnp.floating))):
+        if not (
+            data.dtype.kind in "iu" or (data.dtype.kind in "fV" and jnp.issubdtype(data.dtype, jnp.floating))
+        ):
             raise TypeError(f"data must hold integers or real floats, but has dtype {data.dtype}.")
         if channel_axis is not None and not -data.ndim <= channel_axis < data.ndim:
             raise ValueError(f"channel_axis is {channel_axis}, but data has shape {data.shape}.")
@@ -34,7 +36,9 @@ class Layout:
             )
         # The colour of an image, or the columns of a table, would be taken for a signal axis.
         could_be_colour = data.ndim >= 3 and (data.shape[0] in (3, 4) or data.shape[-1] <= 4) and axes > 1
-        if channel_axis is None and (could_be_colour or (axes == 1 and data.ndim > 1 and data.shape[-1] <= 4 < data.shape[-2])):
+        if channel_axis is None and (
+            could_be_colour or (axes == 1 and data.ndim > 1 and data.shape[-1] <= 4 < data.shape[-2])
+        ):
             raise ValueError(
                 f"Data of shape {data.shape} could have channels or be a stack or volume. For channels, such as "
                 "colour, give channel_axis. Otherwise add an axis: pass data[..., None] with channel_axis=-1."
@@ -81,4 +85,6 @@ class Layout:
             target[...] = values
         if self.channel_axis is None:
             return result.reshape(self.data.shape)
-        return np.moveaxis(result.reshape(np.moveaxis(self.data, self.channel_axis, 0).shape), 0, self.channel_axis)
+        return np.moveaxis(
+            result.reshape(np.moveaxis(self.data, self.channel_axis, 0).shape), 0, self.channel_axis
+        )

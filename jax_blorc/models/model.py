@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jax_blorc.learning.loop import History
+from jax_blorc.learning.loop import History, check_count
 from jax_blorc.learning.reweighted import Learnable, Reweighted, as_learnable, penalty_of
 from jax_blorc.operators.convolution import Convolution
 
@@ -52,10 +52,11 @@ class Model:
             patch = penalty.shape[1:] if patch is None else tuple(int(size) for size in patch)
             if math.prod(patch) != penalty.shape[1] or not 1 <= len(patch) <= 3 or min(patch) < 1:
                 raise ValueError(f"Patches of shape {patch} do not fit W of shape {penalty.shape}.")
-        if self.stride < 1 or (self.iterations is not None and self.iterations < 1):
-            raise ValueError(
-                f"stride and iterations must be at least 1, but are {self.stride} and {self.iterations}."
-            )
+        check_count("stride", self.stride)
+        if self.iterations is not None:
+            check_count("iterations", self.iterations)
+        if not isinstance(self.description, str):
+            raise ValueError(f"description must be text, but is {self.description!r}.")
         curve = None if self.strength is None else np.asarray(self.strength, float)
         if curve is not None and not (
             curve.ndim == 2 and len(curve) == 2 and curve.size and np.isfinite(curve).all()

@@ -18,7 +18,9 @@ THREADS = min(os.cpu_count() or 1, 4)
 
 class Tiling(NamedTuple):
     shape: tuple[int, ...]
-    margin: int  # Context at each side. Neighbours fade into each other across the inner half of their overlap.
+    margin: (
+        int  # Context at each side. Neighbours fade into each other across the inner half of their overlap.
+    )
     batch: int  # Tiles for each call.
 
 
@@ -61,7 +63,10 @@ def _in_groups(items: Iterator, size: int) -> Iterator[list]:
 
 def map_tiles(function: Callable[[np.ndarray], np.ndarray], planes: np.ndarray, tiling: Tiling) -> np.ndarray:
     """Blend the float32 results of `function` on batches of float64 tiles from a (stack, *signal) array."""
-    spans = [_spans(length, size, tiling.margin) for length, size in zip(planes.shape[1:], tiling.shape, strict=True)]
+    spans = [
+        _spans(length, size, tiling.margin)
+        for length, size in zip(planes.shape[1:], tiling.shape, strict=True)
+    ]
     blended = np.zeros(planes.shape, np.float32)
 
     def process(group: list) -> np.ndarray:
@@ -76,5 +81,7 @@ def map_tiles(function: Callable[[np.ndarray], np.ndarray], planes: np.ndarray, 
             for group, results in zip(wave, pool.map(process, wave), strict=True):
                 for (plane, *tile), result in zip(group, results, strict=False):
                     weight = functools.reduce(np.multiply.outer, (span.weight for span in tile))
-                    blended[plane][tuple(span.target for span in tile)] += weight * result[tuple(span.inner for span in tile)]
+                    blended[plane][tuple(span.target for span in tile)] += (
+                        weight * result[tuple(span.inner for span in tile)]
+                    )
     return blended

@@ -119,7 +119,9 @@ def training_noise_level(clean: Any = None, noisy: Any = None, sigma: Any = None
 
 
 def _versions(clean: Any, noisy: Any) -> list[list[np.ndarray]]:
-    return [checked_signals(name, data) for name, data in (("clean", clean), ("noisy", noisy)) if data is not None]
+    return [
+        checked_signals(name, data) for name, data in (("clean", clean), ("noisy", noisy)) if data is not None
+    ]
 
 
 def checked_signals(name: str, data: Any) -> list[np.ndarray]:

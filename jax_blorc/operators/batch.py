@@ -1,12 +1,10 @@
 """Arithmetic on batches: arrays whose first axis counts signals."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 SMALL_SIGNAL = 2048  # Longer signals need the accuracy and speed of a tree reduction.
@@ -24,13 +22,10 @@ def signal_axes(batch: Array) -> tuple[int, ...]:
 def totals(*batches: Array) -> tuple[Array, ...]:
     """`total` of several batches of one shape."""
     first = batches[0]
-    if math.prod(first.shape[1:]) > SMALL_SIGNAL:
+    if first.ndim > 2 or first.shape[1] > SMALL_SIGNAL:
         return tuple(map(total, batches))
-    # XLA compiles one joint reduction to one kernel, and each separate one to as many as three.
-    zeros = (np.zeros((), first.dtype),) * len(batches)
-    return lax.reduce(
-        *varying_like((batches, zeros), first), lambda a, b: tuple(map(lax.add, a, b)), signal_axes(first)
-    )
+    # On a CPU one product with ones beats a reduction for each, to run and to compile.
+    return tuple(matmul(jnp.concatenate(batches), jnp.ones(first.shape[1], first.dtype)).reshape(len(batches), -1))
 
 
 def norms(*batches: Array) -> tuple[Array, ...]:

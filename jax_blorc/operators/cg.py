@@ -8,7 +8,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jax_blorc.operators.batch import each, ratio, repeat_while, total, totals
+from jax_blorc.operators.batch import each, ratio, repeat_while, totals
 
 
 def conjugate_gradients(
@@ -16,7 +16,7 @@ def conjugate_gradients(
     precondition: Callable[[Array], Array],
     rhs: Array,
     goal: Array,
-    steps: int,
+    steps: Array | int,
 ) -> tuple[Array, Array, Array]:
     """Solve from zero until each signal's residual is within its `goal`.
 
@@ -30,7 +30,7 @@ def conjugate_gradients(
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, x, residual, direction, energy, squared = state
         image = multiply(direction)
-        length = each(jnp.where(squared > goal**2, ratio(energy, total(direction * image)), 0), x)
+        length = each(jnp.where(squared > goal**2, ratio(energy, *totals(direction * image)), 0), x)
         x, residual = x + length * direction, residual - length * image
         preconditioned, new_energy, squared = measure(residual)
         momentum = jnp.where(squared > goal**2, ratio(new_energy, energy), 0)

@@ -44,7 +44,8 @@ class DataTerm:
         """Q of one signal of the batch, as a dense matrix."""
         if isinstance(self.A, Mask):
             return jnp.diag(self.A.observed[signal].ravel().astype(like.dtype))
-        return self.apply(basis(shape, like)).reshape(math.prod(shape), -1)
+        # The flat barrier keeps LAPACK's column-major layout from reaching an FFT, which XLA's CPU rejects.
+        return lax.optimization_barrier(self.apply(basis(shape, like)).ravel()).reshape(math.prod(shape), -1)
 
 
 def basis(shape: tuple[int, ...], like: Array) -> Array:

@@ -40,7 +40,8 @@ def extrapolate(history: History, move: Array) -> tuple[Array, History]:
     unit = 1 / (m11 + jnp.where(two, m22, 0) + moved + jnp.finfo(move.dtype).tiny)
     m11, m22 = (value * unit * (1 + DAMPING) + DAMPING for value in (m11, jnp.where(two, m22, 0)))
     m12, b1, b2 = (jnp.where(used, value * unit, 0) for used, value in ((two, m12), (one, b1), (two, b2)))
-    weight1, weight2 = jnp.stack([m22 * b1 - m12 * b2, m11 * b2 - m12 * b1]) / (m11 * m22 - m12 * m12)
+    determinant = m11 * m22 - m12 * m12
+    weight1, weight2 = (m22 * b1 - m12 * b2) / determinant, (m11 * b2 - m12 * b1) / determinant
 
     back1 = move + history.jumps[0]  # This output minus the one before it.
     back2 = back1 + history.moves[0] + history.jumps[1]

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jax_blorc.operators.batch import each, signal_axes, varying_like
@@ -130,7 +130,11 @@ def _solve_local(batch_axes: int, warn: bool, shared: Any, signals: Any) -> Solu
     def extended(rows: Array) -> Array:
         return jnp.pad(rows, [(0, 0)] + [(0, n - v) for n, v in zip(W.rows, W.valid_rows, strict=True)])
 
-    weights = extended(jnp.ones((count, *W.valid_rows), y.real.dtype) if weights is None else weights)
+    if weights is None:  # The barrier stops XLA from spending seconds on folding this large constant.
+        weights = jnp.broadcast_to(
+            lax.optimization_barrier(jnp.ones((), y.real.dtype)), (count, *W.valid_rows)
+        )
+    weights = extended(weights)
     warm = None if warm is None else (warm[0], extended(warm[1]))
     solution = _solve_flat(W, A or mask, y, weights, warm, options, warn)
     valid = (slice(None), *(slice(size) for size in W.valid_rows))

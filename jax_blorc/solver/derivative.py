@@ -31,7 +31,8 @@ def _refuse_derivative(value: Array) -> Array:
 @_refuse_derivative.defjvp
 def _refuse(primals: Any, tangents: Any) -> Any:
     raise NotImplementedError(
-        "jax_blorc has first derivatives only. For curvature, take finite differences of the gradient."
+        "jax_blorc has first derivatives only. For curvature, take finite differences of the gradient, "
+        'or build Gauss-Newton products from jax.jvp and jax.vjp with Options(differentiation="forward").'
     )
 
 
@@ -75,21 +76,9 @@ def _solve_batch(shared: Any, batch: Any) -> tuple[Array, Array, Array]:
     return p, v, converged
 
 
-def _inverse(system: System, top: Array, bottom: Array) -> tuple[tuple[Array, Array], Array]:
-    """K⁻¹[top; bottom] as a linear map that JAX can transpose, and each signal's convergence."""
-    W, A, setup, free, options = system
-    _, mask = split_mask(A)
-
-    def multiply(vector: tuple[Array, Array]) -> tuple[Array, Array]:
-        p, v = vector
-        curvature = p if A is None else A.adjoint(A.apply(p))
-        return curvature + W.adjoint(jnp.where(free, v, 0)), _constraint(W, free, options.smoothing, p, v)
-
-    def solve(_: Any, vector: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
-        p, v, converged = _solve_batch((setup, options), (free, mask, *vector))
-        return (p, v), converged
-
-    return lax.custom_linear_solve(multiply, (top, bottom), solve, symmetric=True, has_aux=True)
+def _inverse(system: System, top: Array, bottom: Array | None) -> tuple[Array, Array, Array]:
+    """K⁻¹[top; bottom], and each signal's convergence."""
+    return _solve_batch((system.setup, system.options), (system.free, split_mask(system.A)[1], top, bottom))
 
 
 @jax.custom_vjp
@@ -98,8 +87,8 @@ def _root_reverse(system: System, x: Array, residuals: tuple[Array, Array], prob
 
 
 def _root_backward(system: System, cotangent: Array) -> tuple[None, None, tuple[Array, Array], Array]:
-    gradients, converged = _inverse(system, cotangent, jnp.zeros_like(cotangent, shape=system.free.shape))
-    return None, None, gradients, (~converged).astype(cotangent.dtype)
+    p, v, converged = _inverse(system, _refuse_derivative(cotangent), None)
+    return None, None, (p, v), (~converged).astype(cotangent.dtype)
 
 
 _root_reverse.defvjp(lambda system, x, residuals, probe: (x, system), _root_backward)
@@ -112,8 +101,19 @@ def _root_forward(system: System, x: Array, residuals: tuple[Array, Array]) -> A
 
 @_root_forward.defjvp
 def _root_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (dx, _), _ = _inverse(primals[0], *tangents[2])
-    return primals[1], dx
+    system, x, _ = primals
+    W, A, _, free, options = system
+
+    def multiply(vector: tuple[Array, Array]) -> tuple[Array, Array]:
+        p, v = vector
+        curvature = p if A is None else A.adjoint(A.apply(p))
+        return curvature + W.adjoint(jnp.where(free, v, 0)), _constraint(W, free, options.smoothing, p, v)
+
+    # Declared as a linear solve, the loop can be transposed, so reverse mode works here too.
+    dx, _ = lax.custom_linear_solve(
+        multiply, tangents[2], lambda _, rhs: _inverse(system, *rhs)[:2], symmetric=True
+    )
+    return x, dx
 
 
 def differentiable_x(

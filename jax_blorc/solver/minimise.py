@@ -6,16 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_blorc.operators.batch import choose, each, matmul, norm, peak, ratio, safe_norm, total
-from jax_blorc.operators.cg import conjugate_gradients
-from jax_blorc.operators.shifted import RHO_DENSE, Factors, Setup
-from jax_blorc.solver import newton
-from jax_blorc.solver.admm import PLAIN_BUDGET, admm
+from jax_blorc.operators.batch import choose, each, norm, peak, ratio, safe_norm, total
+from jax_blorc.operators.shifted import Setup
 from jax_blorc.solver.options import Options, Solution, Status
 from jax_blorc.solver.problem import Iterate, Problem
-
-# Finishing one signal by Newton's method costs about this many of its ADMM iterations per unknown.
-NEWTON_COST = 50
+from jax_blorc.solver.stages import by_admm, by_cg
 
 
 class Minimum(NamedTuple):
@@ -27,48 +22,6 @@ class Minimum(NamedTuple):
 def _tolerance(options: Options, like: Array) -> Array:
     default = 1e-8 if like.dtype == jnp.float64 else 1e-5
     return jnp.asarray(default if options.tol is None else options.tol, like.dtype)
-
-
-def _finishable(problem: Problem, max_iter: int) -> bool:
-    return max_iter > PLAIN_BUDGET and len(problem.linear) > 0 and newton.applies_to(problem.W)
-
-
-def _by_admm(problem: Problem, factors: Factors, warm: tuple[Array, Array] | None, max_iter: int) -> Iterate:
-    if not _finishable(problem, max_iter):
-        return admm(problem, factors, warm, max_iter, lambda count, waiting: True)
-
-    def worthwhile(count: Array, waiting: Array) -> Array:
-        # Switch once ADMM has cost as much as finishing would. A lone signal iterates less efficiently.
-        spent = count.astype(waiting.dtype) * (len(problem.linear) + 10)
-        return (count < PLAIN_BUDGET) | (spent < waiting * (NEWTON_COST * math.prod(problem.W.shape)))
-
-    reserve = min(newton.step_limit(problem.W), (max_iter - PLAIN_BUDGET) // 2)
-    return newton.finish(
-        problem, factors.gram, admm(problem, factors, warm, max_iter - reserve, worthwhile), max_iter
-    )
-
-
-def _by_cg(problem: Problem, factors: Factors, max_iter: int) -> Iterate:
-    """Denoising with bounds of 0 and ∞ is the linear system (W₀W₀ᵀ + ε) u = W₀g + a, with d = g − Wᵀu."""
-    W, free = problem.W, problem.bound > 0
-    gram = matmul(W.matrix, W.matrix.T)
-    identity = jnp.eye(len(gram), dtype=gram.dtype)
-    # I − coupling is (I + ρWWᵀ)⁻¹. A preconditioner needs only float32.
-    near_inverse = (identity - factors.coupling).astype(jnp.float32)
-    goal = (problem.allowance(problem.offset_norm) + problem.noise) / RHO_DENSE
-    u, left, steps = conjugate_gradients(
-        lambda u: jnp.where(free, matmul(u, gram + problem.smoothing * identity), 0),
-        lambda r: jnp.where(free, matmul(r.astype(jnp.float32), near_inverse), 0).astype(r.dtype),
-        jnp.where(free, W.apply(problem.linear) + problem.offset, 0),
-        jnp.maximum(goal, 2 * problem.eps * problem.linear_norm),
-        min(max_iter, 20 + 2 * W.shape[0]),
-    )
-    converged = left <= jnp.maximum(goal, 2 * problem.eps * problem.linear_norm)
-    if not _finishable(problem, max_iter):
-        return Iterate(problem.linear - W.adjoint(u), u, jnp.full_like(left, steps, jnp.int32), converged)
-    u = jnp.where(each(converged, u), u, 0)  # CG that has failed may have diverged.
-    start = Iterate(problem.linear - W.adjoint(u), u, jnp.full_like(left, steps, jnp.int32), converged)
-    return newton.finish(problem, factors.gram, start, max_iter)
 
 
 def _standardise(
@@ -110,7 +63,7 @@ def minimise(
         # A start far beyond the size of any solution, or not finite, would cost accuracy: drop it.
         usable = (peak(d) < 1e3) & jnp.isfinite(norm(u)) & (problem.linear_norm + problem.offset_norm > 0)
         warm = choose(usable, (d, u), (jnp.zeros_like(d), jnp.zeros_like(u)))
-    found = _by_admm(problem, factors, warm, options.max_iter)
+    found = by_admm(problem, factors, warm, options.max_iter)
 
     x = start + each(unit, start) * found.d
     response = problem.offset + W.apply(found.d)
@@ -131,23 +84,26 @@ def minimise(
 
 
 def solve_kkt(
-    setup: Setup, free: Array, top: Array, bottom: Array, options: Options
+    setup: Setup, free: Array, top: Array, bottom: Array | None, options: Options
 ) -> tuple[Array, Array, Array]:
     """Solve [AᵀA, W₀ᵀ; W₀, −εD] [p; v] = [top; bottom], where W₀ is the free rows and D their squared norms.
 
     These are the optimality conditions of the standard problem with infinite bounds on those rows.
-    Returns p, v and whether each signal converged.
+    None stands for a `bottom` of zero. Returns p, v and whether each signal converged.
     """
-    finite = jnp.isfinite(peak(top)) & jnp.isfinite(peak(bottom))
-    top, bottom = choose(finite, (top, bottom), (jnp.zeros_like(top), jnp.zeros_like(bottom)))
     _, norms, Q, factors = setup
-    offset = jnp.where(free, -ratio(bottom, norms), 0)
+    if bottom is None:
+        offset = each(jnp.zeros_like(top, shape=len(top)), free)
+    else:
+        offset = jnp.where(free, -ratio(bottom, norms), 0)
+    finite = jnp.isfinite(peak(top)) & jnp.isfinite(peak(offset))
+    top, offset = (jnp.where(each(finite, term), term, 0) for term in (top, offset))
     bound = jnp.where(free, jnp.inf, 0).astype(top.dtype)
     noise = 4 * jnp.finfo(top.dtype).eps * safe_norm(offset)
     problem, unit = _standardise(setup, top / Q.gain, offset, bound, noise, options)
     if Q.A is None and factors.coupling is not None:
-        found = _by_cg(problem, factors, options.max_iter)
+        found = by_cg(problem, factors, options.max_iter)
     else:
-        found = _by_admm(problem, factors, None, options.max_iter)
+        found = by_admm(problem, factors, None, options.max_iter)
     unit = jnp.where(finite, unit, jnp.nan)  # A NaN that comes in must come out.
     return each(unit, top) * found.d, each(unit, free) * ratio(found.u * Q.gain, norms), found.converged

@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jax_blorc.operators.batch import matmul, norms, ratio, repeat_while, totals
+from jax_blorc.operators.batch import matmul, norms, ratio, repeat_while, varying_like
 from jax_blorc.operators.dense import Dense
 from jax_blorc.operators.shifted import Regularizer, basis, pin_null_space
 from jax_blorc.solver.problem import Iterate, Problem
@@ -58,8 +59,10 @@ def _line_search(
     steps = jnp.append(jnp.where((kinks > 0) & (kinks < 1), kinks, 0), 1)
     t, shift, change, bound = t[None], shift[None], change[None], bound[None]
     gained = change * (jnp.clip(t + steps[:, None] * shift, -bound, bound) - jnp.clip(t, -bound, bound))
-    # The second, idle sum makes XLA fuse this array into the reduction instead of storing it.
-    derivative = slope + steps * curvature + totals(gained, gained)[0]
+    # Unlike jnp.sum, a reduction with two operands is fused with them, so the square array is never stored.
+    zero = np.zeros((), gained.dtype)
+    summed, _ = lax.reduce(*varying_like(((gained, gained), (zero, zero)), t), lambda a, b: tuple(map(lax.add, a, b)), (1,))
+    derivative = slope + steps * curvature + summed
     low = jnp.argmax(jnp.where(derivative < 0, steps, -1))
     high = jnp.argmin(jnp.where(derivative < 0, 2, steps))
     root = steps[low] + (steps[high] - steps[low]) * ratio(
@@ -78,7 +81,8 @@ def _solve_one(
     u: Array,
     max_steps: Array,
 ) -> State:
-    g, a, c = (batch[signal].ravel() for batch in (problem.linear, problem.offset, problem.bound))
+    g, c = problem.linear[signal].ravel(), problem.bound[signal].ravel()
+    a = jnp.broadcast_to(problem.offset[signal], problem.W.rows).ravel()
     eps = problem.eps
     largest_rho = 0.03 / (eps * squared_norm)
     rounding = 4 * eps * jnp.sqrt(squared_norm)

@@ -1,0 +1,30 @@
+"""Drawing that several experiments share."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+
+def picture(axes: Axes, image: Any, title: str) -> None:
+    axes.imshow(image, cmap="gray", vmin=0, vmax=1, interpolation="nearest")
+    axes.set(title=title, xticks=[], yticks=[])
+
+
+def signed(axes: Axes, values: Any, title: str) -> None:
+    limit = np.nanmax(np.abs(values))
+    axes.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="nearest")
+    axes.set(title=title, xticks=[], yticks=[])
+
+
+def pair(axes: Axes, clean: Any, noisy: Any, title: str) -> None:
+    axes.plot(noisy, ".", label="noisy")
+    axes.plot(clean, label="clean")
+    axes.set_title(title)
+    axes.legend()
+
+
+def grid(filters: Any, columns: int) -> np.ndarray:
+    """Square filters side by side, each scaled to its own peak."""
+    framed = [np.pad(f / np.abs(f).max(), (0, 1), constant_values=np.nan) for f in np.asarray(filters)]
+    return np.block([framed[start : start + columns] for start in range(0, len(framed), columns)])[:-1, :-1]

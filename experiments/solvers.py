@@ -1,0 +1,176 @@
+"""The loss ½Σ‖x*(W, y) − clean‖² and its gradient in W, from this library and from its peers.
+
+Each entry of `SOLVERS` takes the shape of W and returns a function of (W, noisy, clean, counted), where
+`counted` weights each signal's loss.
+"""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+
+import jax_blorc as blorc
+
+Shape = tuple[int, int]
+Solver = Callable[[Any, Any, Any, Any], tuple[Any, Any]]
+KINDS = ("learned", "ill_conditioned", "overcomplete")
+
+
+def make_matrix(kind: str, n: int, folder: Path | None = None) -> np.ndarray:
+    """`folder/kind.npy` if it has n columns, and otherwise a seeded matrix of that kind."""
+    if folder is not None and np.load(folder / f"{kind}.npy").shape[1] == n:
+        return np.load(folder / f"{kind}.npy")
+    random = np.random.default_rng(0)
+    differences = np.eye(n) - np.eye(n, k=1)
+    if kind == "learned":
+        return 0.13 * differences + random.normal(0, 0.03 / np.sqrt(n), (n, n))
+    if kind == "overcomplete":
+        scales = np.geomspace(0.005, 0.1, n)[:, None]
+        return np.vstack([0.1 * differences, scales * random.normal(size=(n, n)) / np.sqrt(n)])
+    left, values, right = np.linalg.svd(0.35 * differences + random.normal(0, 0.2 / np.sqrt(n), (n, n)))
+    values[-n // 8 :] = np.geomspace(values[-n // 8], 2e-6 * values[0], n // 8)
+    return left * values @ right
+
+
+def make_pairs(count: int, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Noisy and clean piecewise-constant signals, the same whatever JAX's precision."""
+    random = np.random.default_rng(1)
+    clean = np.take_along_axis(
+        random.random((count, n + 1)), np.cumsum(random.random((count, n)) < 0.1, 1), 1
+    )
+    return random.normal(clean, 0.1), clean
+
+
+def _differentiated(denoise: Callable[[Any, Any], Any]) -> Solver:
+    def loss(W: Any, noisy: Any, clean: Any, counted: Any) -> Any:
+        return jnp.sum(counted[:, None] * (denoise(W, noisy) - clean) ** 2) / 2
+
+    return jax.jit(jax.value_and_grad(loss))
+
+
+def _one_by_one(denoise: Callable[[Any, Any], Any]) -> Solver:
+    return _differentiated(jax.vmap(denoise, (None, 0)))
+
+
+def ours(shape: Shape, *, mapped: bool = False, **options: Any) -> Solver:
+    denoise = functools.partial(blorc.denoise, options=blorc.Options(**options))
+    return _one_by_one(denoise) if mapped else _differentiated(denoise)
+
+
+def dual_solver(W: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """DAQP on the dual, a box-constrained QP."""
+    import daqp
+
+    gram, k = W @ W.T, len(W)
+    box = np.zeros((0, k)), np.ones(k), -np.ones(k), np.zeros(k, np.int32)
+    settings = {"primal_tol": 1e-10, "iter_limit": 100 * k}
+    if k > W.shape[1]:  # A singular Hessian needs DAQP's proximal iterations.
+        settings |= {"eps_prox": 1e-6, "eta_prox": 1e-12}
+    return lambda y: daqp.solve(gram, -W @ y, *box, **settings)[0]
+
+
+def daqp_closed_form(shape: Shape, *, pseudo_inverse: bool = False) -> Solver:
+    """The closed form by a Cholesky solve, or through W₀⁺ as the paper writes it."""
+
+    def run(W: Any, noisy: Any, clean: Any, counted: Any) -> tuple[Any, Any]:
+        W, noisy, clean, counted = (np.asarray(array, float) for array in (W, noisy, clean, counted))
+        solve, gram = dual_solver(W), W @ W.T
+        u = np.array([solve(y) for y in noisy])
+        x = noisy - u @ W
+        g, v = counted[:, None] * (x - clean), np.zeros_like(u)
+        for row, free, cotangent, response in zip(v, np.abs(u) < 1 - 1e-9, g, g @ W.T, strict=True):
+            if pseudo_inverse:
+                row[free] = cotangent @ np.linalg.pinv(W[free])
+            elif free.any():
+                row[free] = scipy.linalg.lapack.dposv(gram[free][:, free], response[free])[1]
+        return np.sum(g * (x - clean)) / 2, -(u.T @ (g - v @ W) + v.T @ x)
+
+    return run
+
+
+def cvxpylayers(shape: Shape) -> Solver:
+    import cvxpy
+    import torch
+    from cvxpylayers.torch import CvxpyLayer
+
+    matrix, y, x = cvxpy.Parameter(shape), cvxpy.Parameter(shape[1]), cvxpy.Variable(shape[1])
+    problem = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(x - y) / 2 + cvxpy.norm1(matrix @ x)))
+    layer = CvxpyLayer(problem, [matrix, y], [x])
+
+    def run(*arrays: Any) -> tuple[Any, Any]:
+        W, noisy, clean, counted = (torch.tensor(np.asarray(array, float)) for array in arrays)
+        (solution,) = layer(W.requires_grad_(), noisy, solver_args={"eps": 1e-9, "mode": "dense"})
+        loss = (counted[:, None] * (solution - clean) ** 2).sum() / 2
+        loss.backward()
+        return loss.item(), W.grad.numpy()
+
+    return run
+
+
+def qpax(shape: Shape) -> Solver:
+    import qpax
+
+    def denoise(W: Any, y: Any) -> Any:
+        eye = jnp.eye(len(W), dtype=W.dtype)
+        tol = 1e-10 if W.dtype == jnp.float64 else 1e-4
+        no_equalities, box = (eye[:0], y[:0]), (jnp.vstack([eye, -eye]), jnp.ones(2 * len(W), W.dtype))
+        return (
+            y
+            - qpax.solve_qp_primal(W @ W.T, -W @ y, *no_equalities, *box, solver_tol=tol, target_kappa=tol)
+            @ W
+        )
+
+    return _one_by_one(denoise)
+
+
+def jaxopt(shape: Shape) -> Solver:
+    import jaxopt
+
+    def denoise(W: Any, y: Any) -> Any:
+        tol = 1e-10 if W.dtype == jnp.float64 else 1e-5
+        solve = jaxopt.linear_solve.solve_lu
+        solver, one = (
+            jaxopt.BoxCDQP(tol=tol, maxiter=5000, implicit_diff_solve=solve),
+            jnp.ones(len(W), W.dtype),
+        )
+        return y - solver.run(0 * one, (W @ W.T, -W @ y), (-one, one)).params @ W
+
+    return _one_by_one(denoise)
+
+
+def unrolled(shape: Shape, iterations: int = 300) -> Solver:
+    """Autodiff through the iterations of ADMM, with unit rows, over-relaxation and a tuned fixed ρ."""
+
+    def denoise(W: Any, y: Any) -> Any:
+        bound, rho = jnp.linalg.norm(W, axis=1), 5.0 * shape[1] / max(shape)
+        W = W / bound[:, None]
+        back = jnp.linalg.solve(jnp.eye(shape[1], dtype=W.dtype) + rho * W.T @ W, W.T).T
+        coupling, driven = rho * back @ W.T, rho * y @ back.T
+
+        def step(t: Any, _: None) -> tuple[Any, None]:
+            u = jnp.clip(t, -bound, bound)
+            return t + 1.7 * (u - t + driven + (t - 2 * u) @ coupling), None
+
+        return y - jnp.clip(jax.lax.scan(step, 0 * driven, length=iterations)[0], -bound, bound) @ W
+
+    return _differentiated(denoise)
+
+
+SOLVERS: dict[str, Callable[[Shape], Solver]] = {
+    "jax_blorc": ours,
+    "DAQP": daqp_closed_form,
+    "cvxpylayers": cvxpylayers,
+    "qpax": qpax,
+    "JAXopt": jaxopt,
+    "unrolled ADMM": unrolled,
+}
+LOOPS = ("DAQP", "cvxpylayers")  # Their time is proportional to the batch, so a part of it can stand for all.
+
+
+def relative_error(value: Any, reference: np.ndarray) -> float:
+    return float(np.linalg.norm(np.asarray(value) - reference) / np.linalg.norm(reference))

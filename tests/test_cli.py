@@ -1,0 +1,128 @@
+import dataclasses
+import importlib.util
+import json
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import tifffile
+from PIL import Image
+from references import steps
+from skimage import data
+
+import jax_blorc as blorc
+from jax_blorc.cli import main
+
+CLEAN = data.camera()[60:140, 200:290]
+NOISY = np.clip(np.random.default_rng(0).normal(CLEAN, 15), 0, 255).astype(np.uint8)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def command(line, status=0):
+        assert main(line.split()) == status
+        captured = capsys.readouterr()
+        return captured.err if status else captured.out
+
+    return command
+
+
+def test_folder_goes_on_past_a_bad_file(run, tmp_path):
+    folder = tmp_path / "in"
+    folder.mkdir()
+    alpha = np.arange(NOISY.size, dtype=np.uint8).reshape(NOISY.shape)
+    Image.fromarray(np.dstack([NOISY] * 3 + [alpha])).save(folder / "café au lait.PNG")
+    tifffile.imwrite(folder / "stack.tif", np.stack([NOISY, NOISY]).astype(np.uint16) * 257)
+    (folder / "cut.png").write_bytes((folder / "café au lait.PNG").read_bytes()[:900])
+    (folder / ".DS_Store").write_bytes(b"\0")
+    message = run("denoise in -o out", status=1)
+    assert "cut.png" in message and "1 of 3 files" in message
+    picture, stack = np.array(Image.open("out/café au lait.PNG")), tifffile.imread("out/stack.tif")
+    np.testing.assert_array_equal(picture[..., 3], alpha)
+    assert stack.dtype == np.uint16 and (stack % 257).any()
+    for result in (picture[..., 0], stack[1] / 257):
+        assert np.std(result - CLEAN.astype(float)) < 9
+
+
+def test_table_keeps_its_other_columns_and_empty_cells(run, tmp_path, rng):
+    level = np.repeat([2.0, 6.0], 50)
+    cells = [f"{value:.2f}".replace(".", ",") for value in rng.normal(level, 0.3)]
+    cells[30] = ""
+    (tmp_path / "log.csv").write_text(
+        "time;level;note\n" + "".join(f"{i};{c};=A{i}\n" for i, c in enumerate(cells))
+    )
+    assert "model steps, sigma 0." in run("denoise log.csv -o out.csv")
+    times, values, notes = zip(
+        *(line.split(";") for line in (tmp_path / "out.csv").read_text().splitlines()[1:]), strict=True
+    )
+    assert (times[7], notes[7], values[30]) == ("7", "=A7", "")
+    np.testing.assert_allclose(
+        [float(v.replace(",", ".")) for v in values if v], np.delete(level, 30), atol=0.25
+    )
+
+
+def test_nothing_is_overwritten_or_guessed(run, tmp_path):
+    np.save("a.npy", np.dstack([NOISY] * 3))
+    (tmp_path / "b.npy").write_text("mine")
+    assert "--force" in run("denoise a.npy -o b.npy", status=1)
+    assert "--channel-axis" in run("denoise a.npy -o b.npy --force", status=1)
+    assert (tmp_path / "b.npy").read_text() == "mine"
+    assert ".npy" in run("denoise a.npy -o b.png", status=1)
+    assert "missing" in run("train --noisy a.npy -o missing/model.npz", status=1)
+    assert "neither a model file" in run("denoise a.npy -o c.npy --model fotos", status=1)
+    run("denoise a.npy -o b.npy --force --channel-axis -1 --model photo-convex")
+    assert np.load("b.npy").shape == (*NOISY.shape, 3)
+
+
+def test_evaluate_pairs(run, tmp_path):
+    for name, image in (("clean", CLEAN), ("noisy", NOISY)):
+        (tmp_path / name).mkdir()
+        Image.fromarray(image).save(f"{name}/a.png")
+    mean = json.loads(run("evaluate clean --noisy noisy --json"))["mean"]
+    assert mean["noisy"]["psnr"] == pytest.approx(
+        10 * np.log10(255**2 / np.mean((NOISY - CLEAN.astype(float)) ** 2))
+    )
+    for measure in ("psnr", "ssim"):
+        assert mean["noisy"][measure] < mean["total_variation"][measure] < mean["model"][measure]
+    Image.fromarray(NOISY).save("noisy/b.png")
+    assert "b.png: has no partner" in run("train --clean clean --noisy noisy -o m.npz", status=1)
+
+
+def test_a_killed_training_resumes_to_the_same_model(run, tmp_path, rng):
+    np.savetxt("series.txt", steps(rng, 1, 2000)[1][0])
+    line = "train --noisy series.txt --steps 2000 --taps 4 -o"
+    # Each run is a process of its own, so that all have the same JAX settings.
+    command, checkpoint = [sys.executable, "-m", "jax_blorc", *line.split()], tmp_path / "cut.npz.checkpoint"
+    with subprocess.Popen([*command, "cut.npz"]) as process:
+        while not checkpoint.exists() and process.poll() is None:
+            time.sleep(0.005)
+        process.kill()
+    assert not (tmp_path / "cut.npz").exists()
+    assert "--resume" in run(f"{line} cut.npz", status=1)
+    assert "number of steps (2000 then, 900 now)" in run(f"{line} cut.npz --resume --steps 900", status=1)
+    subprocess.run([*command, "cut.npz", "--resume"], check=True)
+    subprocess.run([*command, "whole.npz"], check=True)
+    np.testing.assert_array_equal(blorc.load("cut.npz").W.filters, blorc.load("whole.npz").W.filters)
+    assert not checkpoint.exists()
+
+
+def test_show_treats_names_as_text(run, tmp_path):
+    blorc.save("m.npz", dataclasses.replace(blorc.pretrained("steps"), description=r"cost $\frac$ 日本"))
+    assert "passes" in run("show m.npz")
+    with Image.open(tmp_path / "m.png") as picture:
+        assert np.std(picture) > 10
+
+
+def test_demo(run, tmp_path):
+    assert run("demo --quick").count(" dB") == 8
+    assert (tmp_path / "blorc-demo.png").stat().st_size > 50_000
+
+
+def test_without_the_extra_one_line_says_what_to_install(run, monkeypatch):
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    message = run("demo", status=1)
+    assert message.count("\n") == 1 and "[cli]" in message

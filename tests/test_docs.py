@@ -1,0 +1,37 @@
+import doctest
+import re
+from pathlib import Path
+
+import jax
+import pytest
+
+import jax_blorc as blorc
+from jax_blorc.solver import api
+
+ROOT = Path(__file__).parents[1]
+PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+EXAMPLES = {
+    name: re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    for name, page in PAGES.items()
+}
+
+
+@pytest.mark.parametrize("page", [name for name, blocks in EXAMPLES.items() if blocks])
+def test_examples_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
+        exec(compile("\n".join(EXAMPLES[page]), page, "exec"), {})
+
+
+@pytest.mark.parametrize("module", [api, blorc.transforms, blorc.signals, blorc.patches])
+def test_docstring_examples(module):
+    failed, attempted = doctest.testmod(module)
+    assert attempted and not failed
+
+
+def test_links_resolve_and_every_public_name_is_documented():
+    for page in PAGES.values():
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+    reference = PAGES["api.md"].read_text("utf-8")
+    assert [name for name in blorc.__all__ if f"`{name}" not in reference] == []

@@ -1,0 +1,41 @@
+import importlib
+import json
+
+import pytest
+from PIL import Image
+from skimage import data
+
+
+def run(name, tmp_path, *arguments):
+    importlib.import_module(f"experiments.{name}").main(["--quick", "--output", str(tmp_path), *arguments])
+    return json.loads((tmp_path / f"{name}.json").read_text())
+
+
+@pytest.mark.parametrize(
+    ("name", "holds"),
+    [
+        (
+            "paper_steps",
+            lambda n: n["defaults"]["tuned total variation"]["mean"] > n["defaults"]["noisy"]["mean"] + 4,
+        ),
+        ("paper_dct", lambda n: n["harmonics"]["tuned DCT"]["mean"] > n["harmonics"]["noisy"]["mean"] + 4),
+        (
+            "paper_stripes",
+            lambda n: n["vertical"]["energy constant along the stripes"]["start"] == round(7 / 63, 4),
+        ),
+        ("paper_gradients", lambda n: n["n = 8"]["jax_blorc"]["mean error"] < 1e-7),
+    ],
+)
+def test_paper_experiments(tmp_path, name, holds):
+    assert holds(run(name, tmp_path))
+    assert (tmp_path / f"{name}.png").stat().st_size > 2000
+
+
+def test_speed_benchmark_is_at_equal_accuracy(tmp_path):
+    assert run("speed", tmp_path)["learned"]["jax_blorc, defaults"]["gradient error"] < 1e-6
+
+
+def test_image_benchmark(tmp_path):
+    Image.fromarray(data.camera()[48:148, 200:300]).save(tmp_path / "a.png")
+    numbers = run("bsd68", tmp_path, str(tmp_path), "--methods", "tv", "photo", "--sigmas", "25")
+    assert numbers["photo, sigma 25"]["psnr"] > numbers["tv, sigma 25"]["psnr"] > 25

@@ -1,0 +1,123 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from references import TIGHT, assert_gradient_matches, cvxpy_minimiser, relative_error, steps, with_condition
+
+import jax_blorc as blorc
+from jax_blorc import closed_form
+
+N = 12
+FORWARD = dataclasses.replace(TIGHT, differentiation="forward")
+QUIET = blorc.Options(warn=False)
+
+
+@pytest.fixture
+def problem(rng):
+    clean, noisy = steps(rng, 3, N)
+    return 0.1 * np.diff(np.eye(N), axis=0) + 0.01 * rng.normal(size=(N - 1, N)), noisy, clean
+
+
+def loss(W, y, clean, options=QUIET):
+    return jnp.sum((blorc.denoise(W, y, options=options) - clean) ** 2) / 2
+
+
+loss_gradient = jax.jit(jax.grad(loss))
+
+
+@jax.jit
+def weighted_loss(arguments):
+    W, y, weights, smoothing = arguments
+    x = blorc.denoise(W, y, weights=weights, options=blorc.Options(tol=1e-12, smoothing=smoothing))
+    return jnp.sum(jnp.sin(3 * x))
+
+
+@pytest.mark.parametrize("smoothing", [0.0, 0.2])
+@pytest.mark.parametrize("varied", range(3), ids=["W", "y", "weights"])
+def test_matches_finite_differences(rng, problem, varied, smoothing):
+    point = (*problem[:2], rng.uniform(0.5, 2, (3, N - 1)), np.float64(smoothing))
+    direction = tuple(rng.normal(size=np.shape(part)) * (i == varied) for i, part in enumerate(point))
+    assert_gradient_matches(weighted_loss, point, direction, step=1e-7)
+
+
+@pytest.mark.parametrize("condition", [10, 1e3, 1e6])
+def test_matches_the_papers_closed_form_on_cvxpys_signs(rng, condition):
+    W, (clean, y) = 0.7 * with_condition(rng, N - 1, N, condition), steps(rng, 3, N)
+    expected = 0
+    for signal, target, x in zip(y, clean, blorc.denoise(W, y), strict=True):
+        sign = closed_form.sign_pattern(W, cvxpy_minimiser(W, signal), gamma=1e-9)
+        exact = closed_form.minimiser(W, signal, sign)
+        assert relative_error(x, exact) < 1e-6
+        expected += closed_form.gradient(W, signal, sign, exact - target)
+    assert relative_error(loss_gradient(W, y, clean), expected) < 1e-6
+
+
+def test_forward_mode_is_theorem_2_and_agrees_with_reverse(rng, problem):
+    W, (y, *_), _ = problem
+    dW = rng.normal(size=W.shape)
+    forward = jax.jacfwd(lambda W: blorc.denoise(W, y, options=FORWARD))(W)
+    np.testing.assert_allclose(
+        forward, jax.jacrev(lambda W: blorc.denoise(W, y, options=TIGHT))(W), atol=1e-8
+    )
+    theorem = closed_form.differential(W, y, blorc.solve(W, y).sign, dW)
+    np.testing.assert_allclose(np.tensordot(forward, dW), theorem, atol=1e-7)
+    np.testing.assert_allclose(jax.grad(loss)(*problem, FORWARD), loss_gradient(*problem), atol=1e-6)
+
+
+def test_dependent_rows_are_right_along_row_scalings_and_y(rng):
+    W = 0.1 * np.asarray(blorc.transforms.finite_difference((3, 4)))
+    point = np.ones(len(W)), steps(rng, 3, N)[1]
+    scaled = jax.jit(lambda p: jnp.sum(jnp.sin(3 * blorc.denoise(p[0][:, None] * W, p[1], options=TIGHT))))
+    assert_gradient_matches(scaled, point, tuple(rng.normal(size=part.shape) for part in point))
+
+
+def test_scalar_example_and_its_kinks():
+    """x*(w) = max(y − |w|, 0), which is smooth except at w = −y, 0 and y."""
+    y, tiny = 1.5, 1e-4
+    w = jnp.array([-3, -y - tiny, -y + tiny, -tiny, tiny, 0.7, y - tiny, y + tiny, 3, -y, 0, y])
+    x, slope = jax.vmap(jax.value_and_grad(lambda w: blorc.denoise(w.reshape(1, 1), jnp.array([y]))[0]))(w)
+    np.testing.assert_allclose(x, np.maximum(y - np.abs(w), 0), atol=1e-7)
+    np.testing.assert_allclose(slope[:9], [0, 0, 1, 1, -1, -1, -1, 0, 0], atol=1e-6)
+    assert (np.abs(slope[9:]) <= 1 + 1e-6).all()
+
+
+def test_composes_with_vmap_scan_and_checkpoint(problem):
+    W, y, clean = problem
+    expected = loss_gradient(W, y, clean)
+    each = jax.jit(jax.vmap(jax.grad(loss), (None, 0, 0)))(W, y, clean)
+    np.testing.assert_allclose(each.sum(0), expected, atol=1e-6)
+
+    def scanned(W):
+        body = jax.checkpoint(lambda total, pair: (total + loss(W, *pair, blorc.Options()), None))
+        return jax.lax.scan(body, 0.0, (y, clean))[0]
+
+    np.testing.assert_allclose(jax.jit(jax.grad(scanned))(W), expected, atol=1e-6)
+    over_matrices = jax.jit(jax.vmap(jax.grad(loss), (0, None, None)))(np.stack([W, 2 * W]), y, clean)
+    np.testing.assert_allclose(over_matrices, [expected, loss_gradient(2 * W, y, clean)], atol=1e-6)
+
+
+def test_no_array_grows_as_batch_by_k_by_n():
+    W, y = jnp.ones((37, 29)), jnp.ones((501, 29))
+    for function in (loss, lambda W, y, clean: jax.vmap(loss, (None, 0, 0))(W, y, clean).sum()):
+        program = jax.jit(jax.grad(function)).lower(W, y, y).as_text()
+        assert "501x37xf64" in program
+        assert "501x37x29" not in program and "501x29x37" not in program and "501x29x29" not in program
+
+
+def test_new_tolerance_does_not_trace_again(problem):
+    traces = []
+    function = jax.jit(lambda options: (traces.append(1), loss(*problem, options))[1])
+    loose, tight = (function(blorc.Options(tol=tol, smoothing=0.0)) for tol in (1e-1, 1e-9))
+    assert len(traces) == 1 and loose != tight
+
+
+@pytest.mark.parametrize("options", [QUIET, FORWARD], ids=["reverse", "forward"])
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, jax.checkpoint])
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+def test_second_derivatives_raise(problem, options, wrap, outer):
+    W, y, _ = problem
+    linear = wrap(lambda W: blorc.denoise(W, y, options=options).sum())
+    with pytest.raises(NotImplementedError, match="first derivatives only"):
+        jax.eval_shape(outer(jax.grad(linear)), W)
