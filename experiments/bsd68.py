@@ -23,9 +23,7 @@ def denoiser(method: str, sigma: float, clean: list[np.ndarray], noisy: list[np.
     if method == "tv":  # Tuned on the test images themselves, which favours it.
 
         def score(weight: float) -> float:
-            return common.scores(
-                [denoise_tv_chambolle(image, weight=weight) for image in noisy], clean
-            ).mean()
+            return common.scores([denoise_tv_chambolle(image, weight=weight) for image in noisy], clean).mean()
 
         weight = common.tune(score, sigma / 5, 2 * sigma, steps=7)
         return lambda image: denoise_tv_chambolle(image, weight=weight)
@@ -45,9 +43,7 @@ def main(argv: list[str] | None = None) -> None:
         default=["tv", "photo-convex", "photo", "bm3d"],
         help="tv, bm3d, or a model's name or file; MODEL@200 runs 200 iterations, MODEL@blind estimates the noise",
     )
-    parser.add_argument(
-        "--sigmas", nargs="+", type=float, default=[5, 15, 25], help="on the scale of 0 to 255"
-    )
+    parser.add_argument("--sigmas", nargs="+", type=float, default=[5, 15, 25], help="on the scale of 0 to 255")
     parser.add_argument("--images", type=int, help="use only the first so many")
     arguments = parser.parse_args(argv)
     clean = common.read_folder(arguments.folder)[: 1 if arguments.quick else arguments.images]

@@ -20,9 +20,7 @@ import jax_blorc as blorc
 def parser(description: str | None) -> argparse.ArgumentParser:
     result = argparse.ArgumentParser(description=description)
     result.add_argument("--quick", action="store_true", help="a tiny run, to check that the script works")
-    result.add_argument(
-        "--output", type=Path, default=Path("results"), help="the folder for figures and numbers"
-    )
+    result.add_argument("--output", type=Path, default=Path("results"), help="the folder for figures and numbers")
     return result
 
 
@@ -61,9 +59,7 @@ def with_noise(images: list[np.ndarray], sigma: float, seed: int = 0) -> list[np
 def scores(estimates: Any, clean: Any) -> np.ndarray:
     """The PSNR of each signal, with peak 1."""
     pairs = zip(estimates, clean, strict=True)
-    return np.array(
-        [-10 * np.log10(np.mean((np.asarray(x) - np.asarray(target)) ** 2)) for x, target in pairs]
-    )
+    return np.array([-10 * np.log10(np.mean((np.asarray(x) - np.asarray(target)) ** 2)) for x, target in pairs])
 
 
 def summary(values: np.ndarray) -> dict[str, float]:
@@ -74,18 +70,14 @@ def summary(values: np.ndarray) -> dict[str, float]:
 def tune(score: Callable[[float], float], low: float, high: float, steps: int = 12) -> float:
     """The positive number between the bounds with the highest score."""
     options = {"xatol": 0.02, "maxiter": steps}
-    search = minimize_scalar(
-        lambda x: -score(np.exp(x)), bounds=np.log([low, high]), method="bounded", options=options
-    )
+    search = minimize_scalar(lambda x: -score(np.exp(x)), bounds=np.log([low, high]), method="bounded", options=options)
     return float(np.exp(search.x))
 
 
 def tuned_transform(W: Any, clean: Any, noisy: Any) -> Any:
     """W at the weight that denoises these signals best."""
     clean = np.asarray(clean)
-    return W * tune(
-        lambda weight: scores(np.asarray(blorc.denoise(weight * W, noisy)), clean).mean(), 0.01, 1
-    )
+    return W * tune(lambda weight: scores(np.asarray(blorc.denoise(weight * W, noisy)), clean).mean(), 0.01, 1)
 
 
 def timed(function: Callable[[], Any]) -> tuple[Any, float]:

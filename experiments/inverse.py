@@ -49,18 +49,14 @@ def random_crops(images: list[np.ndarray], count: int, side: int, seed: int) -> 
     random = np.random.default_rng(seed)
     chosen = [images[index % len(images)] for index in range(count)]
     corners = [random.integers(0, np.array(image.shape) - side + 1) for image in chosen]
-    return np.array(
-        [image[i : i + side, j : j + side] for image, (i, j) in zip(chosen, corners, strict=True)]
-    )
+    return np.array([image[i : i + side, j : j + side] for image, (i, j) in zip(chosen, corners, strict=True)])
 
 
 def splits(task: str, arguments: argparse.Namespace) -> list[Data]:
     """Training, validation and test data."""
     if task == "sensing":
         counts = (16, 4, 4) if arguments.quick else (4000, 300, 1000)
-        clean = [
-            np.asarray(blorc.signals.piecewise_constant(jax.random.key(i), n)) for i, n in enumerate(counts)
-        ]
+        clean = [np.asarray(blorc.signals.piecewise_constant(jax.random.key(i), n)) for i, n in enumerate(counts)]
     else:
         images, tests = common.read_folder(arguments.training), common.read_folder(arguments.test)
         sizes = [(8, 16), (1, 16), (1, 16)] if arguments.quick else [(1200, 48), (8, 128), (17, 256)]
@@ -121,9 +117,7 @@ def run(task: str, arguments: argparse.Namespace) -> tuple[dict[str, Any], dict[
     training, validation, test = splits(task, arguments)
     key, searches = jax.random.key(0), 2 if arguments.quick else 7
     if task == "sensing":
-        denoiser = blorc.fit_model(
-            list(training.clean), sigma=0.1, key=key, steps=2 if arguments.quick else 3000
-        ).W
+        denoiser = blorc.fit_model(list(training.clean), sigma=0.1, key=key, steps=2 if arguments.quick else 3000).W
     else:
         denoiser = blorc.pretrained("photo-convex").W
 
@@ -157,9 +151,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=TASKS)
     arguments = parser.parse_args(argv)
     figure, numbers = Figure(figsize=(12.5, 2.6 * len(arguments.tasks)), layout="constrained"), {}
-    for panels, task in zip(
-        figure.subplots(len(arguments.tasks), 5, squeeze=False), arguments.tasks, strict=True
-    ):
+    for panels, task in zip(figure.subplots(len(arguments.tasks), 5, squeeze=False), arguments.tasks, strict=True):
         numbers[task], examples = run(task, arguments)
         print(task, numbers[task], flush=True)
         panels[0].set_ylabel(task)

@@ -24,12 +24,8 @@ def main(argv: list[str] | None = None) -> None:
     generators = {"DCT-sparse": blorc.signals.dct_sparse, "harmonics": blorc.signals.harmonics}
     figure, numbers = Figure(figsize=(11, 6.4), layout="constrained"), {}
     for panels, (name, generator) in zip(figure.subplots(2, 3), generators.items(), strict=True):
-        training, validation, (clean, noisy) = (
-            draw(generator, *which) for which in enumerate((pairs, tests, tests))
-        )
-        W = blorc.fit(
-            SIGMA * blorc.transforms.centering(N), *training, key=jax.random.key(0), epochs=epochs
-        ).W
+        training, validation, (clean, noisy) = (draw(generator, *which) for which in enumerate((pairs, tests, tests)))
+        W = blorc.fit(SIGMA * blorc.transforms.centering(N), *training, key=jax.random.key(0), epochs=epochs).W
         tuned = common.tuned_transform(blorc.transforms.dct(N), *validation)
         estimates = {
             "noisy": noisy,

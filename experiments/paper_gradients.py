@@ -20,9 +20,7 @@ def finite_differences(y: np.ndarray, clean: np.ndarray, step: float = 1e-6) -> 
         return np.sum((y - solvers.dual_solver(W)(y) @ W - clean) ** 2) / 2
 
     shape = (len(y), len(y))
-    return np.reshape([loss(entry, step) - loss(entry, -step) for entry in np.ndindex(shape)], shape) / (
-        2 * step
-    )
+    return np.reshape([loss(entry, step) - loss(entry, -step) for entry in np.ndindex(shape)], shape) / (2 * step)
 
 
 def pytorch_closed_form(shape: solvers.Shape) -> solvers.Solver:
@@ -66,10 +64,7 @@ def main(argv: list[str] | None = None) -> None:
             except ImportError:
                 table[name] = "not installed"
                 continue
-            calls = [
-                functools.partial(run, y[None], x[None], np.ones(1))
-                for y, x in zip(noisy, clean, strict=True)
-            ]
+            calls = [functools.partial(run, y[None], x[None], np.ones(1)) for y, x in zip(noisy, clean, strict=True)]
             calls[0]()  # Compiles.
             results, seconds = zip(*map(common.timed, calls), strict=True)
             errors = np.linalg.norm(np.array([gradient for _, gradient in results]) - references, axis=(1, 2))

@@ -43,12 +43,8 @@ def main(argv: list[str] | None = None) -> None:
     }
     literal = {"optimizer": optax.sgd(1e-4), "options": blorc.Options()}
     for name, (generator, start, epochs) in runs.items():
-        training, validation, (clean, noisy) = (
-            draw(generator, *which) for which in enumerate((pairs, tests, tests))
-        )
-        settings = {"epochs": 1 if arguments.quick else epochs} | (
-            literal if name == "paper's settings" else {}
-        )
+        training, validation, (clean, noisy) = (draw(generator, *which) for which in enumerate((pairs, tests, tests)))
+        settings = {"epochs": 1 if arguments.quick else epochs} | (literal if name == "paper's settings" else {})
         result, seconds = common.timed(lambda s=start, t=training, k=settings: blorc.fit(s, *t, key=key, **k))
         variation = common.tuned_transform(blorc.transforms.finite_difference(N), *validation)
         estimates = {
@@ -59,9 +55,7 @@ def main(argv: list[str] | None = None) -> None:
         }
         scores = {method: common.scores(np.asarray(x), np.asarray(clean)) for method, x in estimates.items()}
         numbers[name] = {method: common.summary(values) for method, values in scores.items()} | {
-            f"{method} minus total variation": common.summary(
-                scores[method] - scores["tuned total variation"]
-            )
+            f"{method} minus total variation": common.summary(scores[method] - scores["tuned total variation"])
             for method in ("learned", "shipped steps")
         }
         numbers[name] |= {"seconds": round(seconds), "unconverged": result.history.unconverged.sum()}

@@ -39,13 +39,9 @@ def main(argv: list[str] | None = None) -> None:
             "noisy": noisy,
             "tuned total variation": denoise_tv_chambolle(noisy, weight=weight),
             "learned, stride 7": blorc.patches.assemble(blorc.denoise(W, cut), clean.shape, PATCH, STRIDE),
-            "learned, stride 2": blorc.restore(
-                blorc.Model(W, SIGMA, patch=(PATCH, PATCH)), noisy, sigma=SIGMA
-            ),
+            "learned, stride 2": blorc.restore(blorc.Model(W, SIGMA, patch=(PATCH, PATCH)), noisy, sigma=SIGMA),
         }
-        numbers[orientation] = {
-            name: round(common.scores([x], [clean])[0], 2) for name, x in estimates.items()
-        }
+        numbers[orientation] = {name: round(common.scores([x], [clean])[0], 2) for name, x in estimates.items()}
         numbers[orientation]["energy constant along the stripes"] = {
             name: round(share_constant_along_stripes(np.asarray(matrix), orientation), 4)
             for name, matrix in (("start", start), ("learned", W))

@@ -36,15 +36,11 @@ def measure(peer: str, case: Case, folder: Path | None) -> dict[str, Any]:
     W = solvers.make_matrix(case.kind, case.n, folder)
     noisy, clean = solvers.make_pairs(case.batch, case.n)
     checked = min(case.batch, {64: 20, 256: 4}.get(case.n, 1))
-    solved = (
-        min(case.batch, 5 * checked if peer == "DAQP" else checked) if peer in solvers.LOOPS else case.batch
-    )
+    solved = min(case.batch, 5 * checked if peer == "DAQP" else checked) if peer in solvers.LOOPS else case.batch
     inputs = [jnp.asarray(array, case.dtype) for array in (W, noisy[:solved], clean[:solved])]
     try:
         run, building = common.timed(lambda: solvers.SOLVERS[peer](W.shape))
-        (_, gradient), first = common.timed(
-            lambda: run(*inputs, jnp.asarray(np.arange(solved) < checked, case.dtype))
-        )
+        (_, gradient), first = common.timed(lambda: run(*inputs, jnp.asarray(np.arange(solved) < checked, case.dtype)))
     except ImportError as error:
         return {"note": f"not installed ({error.name})"}
     counted, times = jnp.ones(solved, case.dtype), []
@@ -52,9 +48,7 @@ def measure(peer: str, case: Case, folder: Path | None) -> dict[str, Any]:
         times.append(common.timed(lambda: run(*inputs, counted))[1])
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
     rounded = [np.asarray(array, float) for array in inputs]
-    _, reference = solvers.daqp_closed_form(W.shape)(
-        rounded[0], *(a[:checked] for a in rounded[1:]), np.ones(checked)
-    )
+    _, reference = solvers.daqp_closed_form(W.shape)(rounded[0], *(a[:checked] for a in rounded[1:]), np.ones(checked))
     return {
         "ms": float(f"{1e3 * min(times) * case.batch / solved:.3g}"),
         "error": float(f"{solvers.relative_error(gradient, reference):.0e}"),
@@ -77,13 +71,10 @@ def in_subprocess(peer: str, case: Case, arguments: argparse.Namespace) -> dict[
 
 def plot(results: dict[tuple[str, Case], dict[str, Any]], path: Path) -> None:
     figure = Figure(figsize=(10, 3.8), layout="constrained")
-    for axes, axis, title in zip(
-        figure.subplots(1, 2), ("n", "batch"), ("100 signals", "n = 64"), strict=True
-    ):
+    for axes, axis, title in zip(figure.subplots(1, 2), ("n", "batch"), ("100 signals", "n = 64"), strict=True):
         for peer in solvers.SOLVERS:
             times = [
-                results.get((peer, Case()._replace(**{axis: value})), {}).get("ms", np.nan)
-                for value in AXES[axis]
+                results.get((peer, Case()._replace(**{axis: value})), {}).get("ms", np.nan) for value in AXES[axis]
             ]
             axes.plot(AXES[axis], times, marker="o", label=peer)
         axes.set(xscale="log", yscale="log", xlabel=axis, ylabel="ms for loss and gradient", title=title)
@@ -95,16 +86,10 @@ def plot(results: dict[tuple[str, Case], dict[str, Any]], path: Path) -> None:
 
 def main(argv: list[str] | None = None) -> None:
     parser = common.parser(__doc__)
-    parser.add_argument(
-        "--operators", type=Path, help="a folder with learned.npy and the like (default: built here)"
-    )
+    parser.add_argument("--operators", type=Path, help="a folder with learned.npy and the like (default: built here)")
     parser.add_argument("--peers", nargs="+", choices=solvers.SOLVERS, default=list(solvers.SOLVERS))
-    parser.add_argument(
-        "--cap", type=float, default=25, help="seconds for one peer on one case, compiling included"
-    )
-    parser.add_argument(
-        "--grid", action="store_true", help="all 54 cases, instead of varying one axis at a time"
-    )
+    parser.add_argument("--cap", type=float, default=25, help="seconds for one peer on one case, compiling included")
+    parser.add_argument("--grid", action="store_true", help="all 54 cases, instead of varying one axis at a time")
     parser.add_argument("--one", help=argparse.SUPPRESS)
     arguments = parser.parse_args(argv)
     if arguments.one:
@@ -113,9 +98,7 @@ def main(argv: list[str] | None = None) -> None:
         return
     cases = [*dict.fromkeys(ONE_AT_A_TIME), Case(n=1024, batch=1000)]
     if arguments.grid or arguments.quick:
-        cases = (
-            [Case()] if arguments.quick else [Case(*values) for values in itertools.product(*AXES.values())]
-        )
+        cases = [Case()] if arguments.quick else [Case(*values) for values in itertools.product(*AXES.values())]
     results: dict[tuple[str, Case], dict[str, Any]] = {}
     for case, peer in itertools.product(cases, arguments.peers):
         smaller = [
@@ -125,9 +108,7 @@ def main(argv: list[str] | None = None) -> None:
         ]
         hopeless = any("ms" not in old for old in smaller)
         results[peer, case] = (
-            {"note": "skipped: no result on a smaller case"}
-            if hopeless
-            else in_subprocess(peer, case, arguments)
+            {"note": "skipped: no result on a smaller case"} if hopeless else in_subprocess(peer, case, arguments)
         )
         print(*case, peer, results[peer, case], flush=True)
     rows = [{"peer": peer} | case._asdict() | result for (peer, case), result in results.items()]

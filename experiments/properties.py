@@ -61,10 +61,7 @@ def reference(W: np.ndarray, y: np.ndarray) -> np.ndarray:
         return y
     norms = np.linalg.norm(rows / unit, axis=1)
     columns = (rows / unit).T / norms
-    return (
-        y
-        - unit * columns @ lsq_linear(columns, y / unit, (-norms, norms), "bvls", tol=1e-15, max_iter=2000).x
-    )
+    return y - unit * columns @ lsq_linear(columns, y / unit, (-norms, norms), "bvls", tol=1e-15, max_iter=2000).x
 
 
 def is_wrong(W: np.ndarray, y: np.ndarray, x: np.ndarray, allowed: float) -> bool:
@@ -95,9 +92,7 @@ def survey(matrices: int, dtype: Any, allowed: float, shapes: Any = SHAPES) -> d
             counts["converged but wrong"] += int(wrong)
             if wrong or not solution.converged[signal]:
                 error = np.linalg.norm(problem[2] - reference(*problem[:2])) / np.linalg.norm(problem[1])
-                print(
-                    f"{W.dtype} {family} {shape}, matrix {index}, signal {signal}: wrong={wrong}, off by {error:.0e}"
-                )
+                print(f"{W.dtype} {family} {shape}, matrix {index}, signal {signal}: wrong={wrong}, off by {error:.0e}")
     return counts
 
 

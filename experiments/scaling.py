@@ -47,9 +47,7 @@ def main(argv: list[str] | None = None) -> None:
     shapes = [(100, 100)] if arguments.quick else [(1000, 1500), (2000, 3000), (4000, 6000)]
     numbers = {"restore, photo-convex": restore_costs("photo-convex", shapes)}
     for devices in dict.fromkeys((None, mesh)):
-        numbers[f"ms per step, {1 if devices is None else devices.size} devices"] = step_times(
-            devices, arguments.quick
-        )
+        numbers[f"ms per step, {1 if devices is None else devices.size} devices"] = step_times(devices, arguments.quick)
     common.report(arguments, "scaling", numbers)
 
 

@@ -40,9 +40,7 @@ def make_matrix(kind: str, n: int, folder: Path | None = None) -> np.ndarray:
 def make_pairs(count: int, n: int) -> tuple[np.ndarray, np.ndarray]:
     """Noisy and clean piecewise-constant signals, the same whatever JAX's precision."""
     random = np.random.default_rng(1)
-    clean = np.take_along_axis(
-        random.random((count, n + 1)), np.cumsum(random.random((count, n)) < 0.1, 1), 1
-    )
+    clean = np.take_along_axis(random.random((count, n + 1)), np.cumsum(random.random((count, n)) < 0.1, 1), 1)
     return random.normal(clean, 0.1), clean
 
 
@@ -119,11 +117,7 @@ def qpax(shape: Shape) -> Solver:
         eye = jnp.eye(len(W), dtype=W.dtype)
         tol = 1e-10 if W.dtype == jnp.float64 else 1e-4
         no_equalities, box = (eye[:0], y[:0]), (jnp.vstack([eye, -eye]), jnp.ones(2 * len(W), W.dtype))
-        return (
-            y
-            - qpax.solve_qp_primal(W @ W.T, -W @ y, *no_equalities, *box, solver_tol=tol, target_kappa=tol)
-            @ W
-        )
+        return y - qpax.solve_qp_primal(W @ W.T, -W @ y, *no_equalities, *box, solver_tol=tol, target_kappa=tol) @ W
 
     return _one_by_one(denoise)
 

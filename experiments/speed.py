@@ -21,9 +21,7 @@ CONTENDERS = {
 
 def main(argv: list[str] | None = None) -> None:
     parser = common.parser(__doc__)
-    parser.add_argument(
-        "--operators", type=Path, help="a folder with learned.npy and the like (default: built here)"
-    )
+    parser.add_argument("--operators", type=Path, help="a folder with learned.npy and the like (default: built here)")
     arguments = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)
     (noisy, clean), counted = solvers.make_pairs(100, 64), np.ones(100)
@@ -52,9 +50,7 @@ def main(argv: list[str] | None = None) -> None:
             numbers[kind]["cvxpylayers"] = "not installed"
             if importlib.util.find_spec("cvxpylayers"):
                 run = functools.partial(solvers.cvxpylayers(W.shape), *inputs)
-                (_, gradient), seconds = min(
-                    (common.timed(run) for _ in range(2)), key=lambda result: result[1]
-                )
+                (_, gradient), seconds = min((common.timed(run) for _ in range(2)), key=lambda result: result[1])
                 error = solvers.relative_error(gradient, reference)
                 numbers[kind]["cvxpylayers"] = {
                     "ms": round(1e3 * seconds),

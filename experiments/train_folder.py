@@ -17,12 +17,8 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--taps", type=int, default=5)
     parser.add_argument("--steps", type=int, default=3000)
     parser.add_argument("--crop", type=int)
-    parser.add_argument(
-        "--noisy-only", action="store_true", help="never show training a clean image, nor sigma"
-    )
-    parser.add_argument(
-        "--calibrate", action="store_true", help="hold out one image in 25 for the strength curve"
-    )
+    parser.add_argument("--noisy-only", action="store_true", help="never show training a clean image, nor sigma")
+    parser.add_argument("--calibrate", action="store_true", help="hold out one image in 25 for the strength curve")
     arguments = parser.parse_args(argv)
     mesh, images = common.all_cores(arguments), common.read_folder(arguments.folder)
     training = [image for index, image in enumerate(images) if index % 25 or not arguments.calibrate]

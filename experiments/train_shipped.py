@@ -37,9 +37,7 @@ def free_images() -> tuple[list[np.ndarray], list[np.ndarray]]:
             planes = [color.rgb2gray(part), part[..., 0], part[..., 2]] if part.ndim == 3 else [part]
             # Smaller copies are sharper, and show other scales of the same scenes.
             for plane, scale in zip(planes * 4, (1, 0.75, 0.55, 0.4), strict=False):
-                training.append(
-                    plane if scale == 1 else transform.rescale(plane, scale, order=3, anti_aliasing=False)
-                )
+                training.append(plane if scale == 1 else transform.rescale(plane, scale, order=3, anti_aliasing=False))
     return [image for image in training if min(image.shape) >= 56], validation
 
 
@@ -80,11 +78,9 @@ def made_exact(model: blorc.Model, training: Any, sigmas: Any, steps: int, **set
     parts = {"W": adam(1e-3 * model.sigma), "rest": adam(3e-3)}
     optimizer = optax.partition(parts, dataclasses.replace(model.W, W="W", sensors="rest", maps="rest"))
     settings |= {"optimizer": optimizer, "options": blorc.Options(max_iter=30, smoothing=0.01, warn=False)}
-    exact = blorc.fit_model(
-        training, sigma=sigmas, W=model.W, steps=steps, crop=56, key=jax.random.key(3), **settings
-    )
+    exact = blorc.fit_model(training, sigma=sigmas, W=model.W, steps=steps, crop=56, key=jax.random.key(3), **settings)
     history = jax.tree.map(lambda *stages: np.concatenate(stages), model.history, exact.history)
-    return dataclasses.replace(exact, iterations=24, history=history)
+    return dataclasses.replace(exact, iterations=16, history=history)
 
 
 def steps(steps: int, **settings: Any) -> blorc.Model:
@@ -132,10 +128,8 @@ def main(argv: list[str] | None = None) -> None:
     count = 20 if arguments.quick else count
     mesh = common.all_cores(arguments)
     model, seconds = common.timed(lambda: recipe(count, mesh=mesh, callback=common.print_progress))
-    source = (
-        "synthetic series" if arguments.name == "steps" else "scikit-image's " + ", ".join(SCENES + TEXTURES)
-    )
-    description = f"{count} steps on {source}: python -m experiments.train_shipped {arguments.name}"
+    source = "synthetic series" if arguments.name == "steps" else "scikit-image's " + ", ".join(SCENES + TEXTURES)
+    description = f"Trained on {source}: python -m experiments.train_shipped {arguments.name}"
     path = common.output_path(arguments, f"{arguments.name}.npz")
     blorc.save(path, dataclasses.replace(model, description=description))
     print(f"wrote {path} after {seconds:.0f} s")

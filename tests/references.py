@@ -53,9 +53,7 @@ def with_condition(rng, k, n, condition):
 
 def assert_gradient_matches(loss, point, direction, step=1e-6, rtol=1e-5):
     """The gradient of a jitted loss along `direction`, against central differences."""
-    ahead, behind = (
-        loss(jax.tree.map(lambda p, d, s=s: p + s * step * d, point, direction)) for s in (1, -1)
-    )
+    ahead, behind = (loss(jax.tree.map(lambda p, d, s=s: p + s * step * d, point, direction)) for s in (1, -1))
     pairs = zip(jax.tree.leaves(jax.grad(loss)(point)), jax.tree.leaves(direction), strict=True)
     slope = sum(np.sum(gradient * d).real for gradient, d in pairs)
     assert abs(slope) > 1e-6

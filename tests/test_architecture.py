@@ -29,9 +29,7 @@ def test_a_layer_imports_only_from_those_below(layer):
 
 
 def test_experiments_use_public_names_only():
-    assert {name for name in imports(Path(__file__).parents[1] / "experiments") if "blorc" in name} == {
-        "jax_blorc"
-    }
+    assert {name for name in imports(Path(__file__).parents[1] / "experiments") if "blorc" in name} == {"jax_blorc"}
 
 
 def test_import_needs_no_extra_and_changes_no_setting():

@@ -52,17 +52,13 @@ def test_table_keeps_its_other_columns_and_empty_cells(run, tmp_path, rng):
     level = np.repeat([2.0, 6.0], 50)
     cells = [f"{value:.2f}".replace(".", ",") for value in rng.normal(level, 0.3)]
     cells[30] = ""
-    (tmp_path / "log.csv").write_text(
-        "time;level;note\n" + "".join(f"{i};{c};=A{i}\n" for i, c in enumerate(cells))
-    )
+    (tmp_path / "log.csv").write_text("time;level;note\n" + "".join(f"{i};{c};=A{i}\n" for i, c in enumerate(cells)))
     assert "model steps, sigma 0." in run("denoise log.csv -o out.csv")
     times, values, notes = zip(
         *(line.split(";") for line in (tmp_path / "out.csv").read_text().splitlines()[1:]), strict=True
     )
     assert (times[7], notes[7], values[30]) == ("7", "=A7", "")
-    np.testing.assert_allclose(
-        [float(v.replace(",", ".")) for v in values if v], np.delete(level, 30), atol=0.25
-    )
+    np.testing.assert_allclose([float(v.replace(",", ".")) for v in values if v], np.delete(level, 30), atol=0.25)
 
 
 def test_nothing_is_overwritten_or_guessed(run, tmp_path):
@@ -83,9 +79,7 @@ def test_evaluate_pairs(run, tmp_path):
         (tmp_path / name).mkdir()
         Image.fromarray(image).save(f"{name}/a.png")
     mean = json.loads(run("evaluate clean --noisy noisy --json"))["mean"]
-    assert mean["noisy"]["psnr"] == pytest.approx(
-        10 * np.log10(255**2 / np.mean((NOISY - CLEAN.astype(float)) ** 2))
-    )
+    assert mean["noisy"]["psnr"] == pytest.approx(10 * np.log10(255**2 / np.mean((NOISY - CLEAN.astype(float)) ** 2)))
     for measure in ("psnr", "ssim"):
         assert mean["noisy"][measure] < mean["total_variation"][measure] < mean["model"][measure]
     Image.fromarray(NOISY).save("noisy/b.png")

@@ -24,9 +24,7 @@ def test_a_problem_too_large_to_write_out_matches_cvxpy(rng):
     W, shape = blorc.transforms.difference_filters(2, 0.08), (40, 41)
     y = rng.normal(np.indices(shape).sum(0) // 20 % 2, 0.1)
     assert (
-        relative_error(
-            blorc.denoise(W, y).ravel(), cvxpy_minimiser(convolution_matrix(W.filters, shape), y.ravel())
-        )
+        relative_error(blorc.denoise(W, y).ravel(), cvxpy_minimiser(convolution_matrix(W.filters, shape), y.ravel()))
         < 1e-6
     )
 
@@ -43,9 +41,7 @@ def test_gradient_of_a_bank_matches_where_it_exists(rng, smoothing):
     options = blorc.Options(tol=1e-12, smoothing=smoothing)
     loss = jax.jit(lambda f: jnp.sum(jnp.sin(blorc.denoise(blorc.Convolution(f), y, options=options))))
     # Without smoothing the rows are dependent, and only scalings keep their null space.
-    assert_gradient_matches(
-        loss, filters, rng.normal(size=(4, 3)) if smoothing else rng.normal(size=(4, 1)) * filters
-    )
+    assert_gradient_matches(loss, filters, rng.normal(size=(4, 3)) if smoothing else rng.normal(size=(4, 1)) * filters)
 
 
 def test_signal_smaller_than_the_filters_is_unchanged(rng):

@@ -35,28 +35,15 @@ def test_sharded_input_stays_sharded(rng, axis_type):
         np.testing.assert_allclose(jax.grad(loss)(W, sharded), expected, atol=1e-5)
 
 
-@pytest.mark.parametrize(
-    "operator", [W, blorc.transforms.difference_filters(1, 0.1)], ids=["dense", "filters"]
-)
+@pytest.mark.parametrize("operator", [W, blorc.transforms.difference_filters(1, 0.1)], ids=["dense", "filters"])
 def test_inside_shard_map_no_loop_holds_a_collective(rng, operator):
     _, y = steps(rng, 8, 12)
     mesh, spec = jax.make_mesh((4,), ("data",), (AxisType.Auto,)), PartitionSpec("data")
     gradient = jax.grad(lambda W, y: loss(W, y, options=blorc.Options()))
-    mapped = jax.jit(
-        jax.shard_map(gradient, mesh=mesh, in_specs=(PartitionSpec(), spec), out_specs=PartitionSpec())
-    )
-    jax.tree.map(
-        lambda a, b: np.testing.assert_allclose(a, b, atol=1e-5), mapped(operator, y), gradient(operator, y)
-    )
-    loops = [
-        eqn for eqn in equations(jax.make_jaxpr(mapped)(operator, y).jaxpr) if eqn.primitive.name == "while"
-    ]
-    inside = {
-        eqn.primitive.name
-        for loop in loops
-        for body in jaxprs_in_params(loop.params)
-        for eqn in equations(body)
-    }
+    mapped = jax.jit(jax.shard_map(gradient, mesh=mesh, in_specs=(PartitionSpec(), spec), out_specs=PartitionSpec()))
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-5), mapped(operator, y), gradient(operator, y))
+    loops = [eqn for eqn in equations(jax.make_jaxpr(mapped)(operator, y).jaxpr) if eqn.primitive.name == "while"]
+    inside = {eqn.primitive.name for loop in loops for body in jaxprs_in_params(loop.params) for eqn in equations(body)}
     assert "dot_general" in inside and not any(name.startswith(("psum", "all_", "pmax")) for name in inside)
 
 
@@ -138,8 +125,6 @@ def test_two_processes_on_loopback_give_the_single_process_result(tmp_path):
     from experiments.distributed import own_pairs, train
 
     with jax.enable_x64(False):
-        pairs = [
-            np.concatenate(parts) for parts in zip(*(own_pairs(rank, 20) for rank in (0, 1)), strict=True)
-        ]
+        pairs = [np.concatenate(parts) for parts in zip(*(own_pairs(rank, 20) for rank in (0, 1)), strict=True)]
         np.testing.assert_allclose(saved.W, train(*pairs, epochs=2).W, atol=1e-4)
         np.testing.assert_allclose(saved.W, train(*pairs, epochs=2, resume=saved).W, atol=1e-7)

@@ -11,8 +11,7 @@ from jax_blorc.solver import api
 ROOT = Path(__file__).parents[1]
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 EXAMPLES = {
-    name: re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
-    for name, page in PAGES.items()
+    name: re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL) for name, page in PAGES.items()
 }
 
 

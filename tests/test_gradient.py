@@ -58,9 +58,7 @@ def test_forward_mode_is_theorem_2_and_agrees_with_reverse(rng, problem):
     W, (y, *_), _ = problem
     dW = rng.normal(size=W.shape)
     forward = jax.jacfwd(lambda W: blorc.denoise(W, y, options=FORWARD))(W)
-    np.testing.assert_allclose(
-        forward, jax.jacrev(lambda W: blorc.denoise(W, y, options=TIGHT))(W), atol=1e-8
-    )
+    np.testing.assert_allclose(forward, jax.jacrev(lambda W: blorc.denoise(W, y, options=TIGHT))(W), atol=1e-8)
     theorem = closed_form.differential(W, y, blorc.solve(W, y).sign, dW)
     np.testing.assert_allclose(np.tensordot(forward, dW), theorem, atol=1e-7)
     np.testing.assert_allclose(jax.grad(loss)(*problem, FORWARD), loss_gradient(*problem), atol=1e-6)

@@ -61,9 +61,7 @@ def test_solution_matches_cvxpy_and_gradients_match_finite_differences(rng, kind
             jax.tree.map(lambda leaf, on=i == varied: on * rng.normal(size=leaf.shape), part)
             for i, part in enumerate(point)
         )
-        assert_gradient_matches(
-            lambda p: jnp.sum(jnp.sin(3 * reconstruction(p))), point, direction, step=1e-7
-        )
+        assert_gradient_matches(lambda p: jnp.sum(jnp.sin(3 * reconstruction(p))), point, direction, step=1e-7)
 
 
 @pytest.mark.parametrize("scale", [1, 1e-4, 1e5])
@@ -78,8 +76,7 @@ def test_one_mask_for_each_signal_also_under_vmap(rng):
     observed[:, [0, 1, -2, -1]] = True
     holed = np.where(observed, y, np.nan)
     expected = [
-        cvxpy_minimiser(MATRIX, seen * signal, np.diag(seen * 1.0))
-        for signal, seen in zip(y, observed, strict=True)
+        cvxpy_minimiser(MATRIX, seen * signal, np.diag(seen * 1.0)) for signal, seen in zip(y, observed, strict=True)
     ]
     mapped = jax.vmap(lambda signal, seen: blorc.reconstruct(BANK, signal, blorc.Mask(seen)))(holed, observed)
     np.testing.assert_allclose(mapped, expected, atol=1e-6)
@@ -87,9 +84,7 @@ def test_one_mask_for_each_signal_also_under_vmap(rng):
 
 def test_two_dimensional_operators_match_their_definitions(rng):
     x, other, kernel = rng.normal(size=(5, 6)), rng.normal(size=(5, 6)), rng.normal(size=(3, 3))
-    np.testing.assert_allclose(
-        blorc.Blur(kernel).apply(x), scipy.ndimage.convolve(x, kernel, mode="wrap"), atol=1e-12
-    )
+    np.testing.assert_allclose(blorc.Blur(kernel).apply(x), scipy.ndimage.convolve(x, kernel, mode="wrap"), atol=1e-12)
     A = blorc.Fourier(rng.random((5, 6)) < 0.4)
     W = blorc.Convolution(0.1 * rng.normal(size=(2, 2, 2)))
     solution = blorc.solve(W, A.apply(other), A=A)

@@ -59,6 +59,4 @@ def test_non_expansive(rng, problem):
 
 def test_a_batch_gives_what_a_loop_gives(problem):
     W, y, weights = problem
-    assert_near(
-        np.array([minimiser(W, *one) for one in zip(y, weights, strict=True)]), minimiser(*problem), y
-    )
+    assert_near(np.array([minimiser(W, *one) for one in zip(y, weights, strict=True)]), minimiser(*problem), y)

@@ -92,18 +92,14 @@ def test_colour_is_better_than_channel_by_channel(convex, rng):
 @pytest.mark.parametrize("length", [1, 7, 20, 21, 24, 25, 40, 41, 100])
 def test_tiles_add_up_to_the_signal(rng, length):
     planes = rng.normal(size=(2, length, 33))
-    np.testing.assert_allclose(
-        map_tiles(lambda tiles: tiles, planes, Tiling((28, 24), 4, 3)), planes, atol=1e-6
-    )
+    np.testing.assert_allclose(map_tiles(lambda tiles: tiles, planes, Tiling((28, 24), 4, 3)), planes, atol=1e-6)
 
 
 def test_tiles_leave_no_seam_and_compile_once(convex, rng, caplog):
     noisy = rng.normal(data.camera()[:200, :270] / 255, convex.sigma)
     plain = dataclasses.replace(convex, strength=None)
     tiled = blorc.restore(plain, noisy, sigma=convex.sigma)
-    whole = blorc.solve(
-        plain.W, np.pad(noisy, 12, "symmetric"), options=blorc.Options(max_iter=plain.iterations)
-    ).x
+    whole = blorc.solve(plain.W, np.pad(noisy, 12, "symmetric"), options=blorc.Options(max_iter=plain.iterations)).x
     assert np.abs(tiled - whole[12:-12, 12:-12])[12:-12, 12:-12].max() < 1 / 255
     with jax.log_compiles():
         blorc.restore(convex, noisy[:77, :190])
@@ -122,9 +118,7 @@ def test_missing_samples_are_filled(convex, rng):
 
 def test_dense_models_go_by_patches(rng):
     W, (_, noisy) = 0.1 * np.diff(np.eye(16), axis=0) + 0.01, steps(rng, 5, 16)
-    np.testing.assert_allclose(
-        blorc.restore(blorc.Model(W, 0.1), noisy, sigma=0.1), blorc.denoise(W, noisy), atol=1e-3
-    )
+    np.testing.assert_allclose(blorc.restore(blorc.Model(W, 0.1), noisy, sigma=0.1), blorc.denoise(W, noisy), atol=1e-3)
     model = blorc.Model(20 * blorc.transforms.dct((4, 4))[1:], 20, patch=(4, 4))
     assert psnr(blorc.restore(model, NOISY)) > psnr(NOISY) + 4
 

@@ -63,9 +63,7 @@ def test_units_and_offset_change_nothing(rng, scale, offset):
 
 def test_penalty_far_above_or_below_the_data(rng):
     _, y = steps(rng, 4, N)
-    np.testing.assert_allclose(
-        1e9 * blorc.solve(square(D), 1e-9 * y).x, y.mean(1, keepdims=True) + 0 * y, atol=1e-7
-    )
+    np.testing.assert_allclose(1e9 * blorc.solve(square(D), 1e-9 * y).x, y.mean(1, keepdims=True) + 0 * y, atol=1e-7)
     np.testing.assert_allclose(blorc.solve(square(D), 1e6 * y).x - 1e6 * y, -np.sign(y @ D.T) @ D, atol=1e-6)
 
 

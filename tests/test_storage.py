@@ -23,11 +23,7 @@ def rewritten(path, header=None, **changes):
 
 @pytest.mark.parametrize("name", ["photo", "photo-convex", "steps", "dense"])
 def test_round_trip(tmp_path, name):
-    model = (
-        blorc.Model(np.eye(6), 2, (2, 3), description="größe $x$")
-        if name == "dense"
-        else blorc.pretrained(name)
-    )
+    model = blorc.Model(np.eye(6), 2, (2, 3), description="größe $x$") if name == "dense" else blorc.pretrained(name)
     blorc.save(tmp_path / "model", model)
     loaded = blorc.load(tmp_path / "model")
     assert jax.tree.structure(loaded) == jax.tree.structure(model)
@@ -47,9 +43,7 @@ def test_version_1_models_open():
 
 def fixture_run(**arguments):
     clean, noisy = (part.round(3) for part in steps(np.random.default_rng(0), 5, 4))
-    return blorc.fit(
-        0.1 * np.eye(4), clean, noisy, key=jax.random.key(0), epochs=3, batch_size=2, **arguments
-    )
+    return blorc.fit(0.1 * np.eye(4), clean, noisy, key=jax.random.key(0), epochs=3, batch_size=2, **arguments)
 
 
 def test_version_1_checkpoint_resumes():

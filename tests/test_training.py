@@ -135,9 +135,7 @@ def test_dense_reweighting_beats_its_starting_point(rng):
     (clean, noisy), held_out = steps(rng, 2000, N), steps(rng, 300, N)
     variation = 0.11 * np.diff(np.eye(N), axis=0)
     start = blorc.Reweighted.create(variation, 0.1, key=KEY, hidden=24)
-    np.testing.assert_allclose(
-        start.passes(held_out[1])[-1][1].x, blorc.denoise(variation, held_out[1]), atol=1e-6
-    )
+    np.testing.assert_allclose(start.passes(held_out[1])[-1][1].x, blorc.denoise(variation, held_out[1]), atol=1e-6)
     x = blorc.fit(start, clean, noisy, key=KEY, epochs=20).W.passes(held_out[1])[-1][1].x
     assert blorc.signals.psnr(x, held_out[0], axis=1).mean() > mean_psnr(variation, *held_out) + 0.3
 

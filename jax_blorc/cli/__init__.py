@@ -29,8 +29,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         note(f"error: {explain(error)}")
         return 1
     except KeyboardInterrupt:
-        note(
-            "interrupted"
-            + ("; run the same command with --resume to go on" if arguments.command == "train" else "")
-        )
+        note("interrupted" + ("; run the same command with --resume to go on" if arguments.command == "train" else ""))
         return 130

@@ -14,9 +14,7 @@ from jax_blorc.models.restore import restore
 def total_variation(noisy: np.ndarray, weight: float, axes: int) -> np.ndarray:
     """Of a stack of signals: solved exactly for series, and by scikit-image for images and volumes."""
     if axes == 1:
-        return restore(Model(difference_filters(1), 1.0), noisy[..., None], sigma=weight, channel_axis=-1)[
-            ..., 0
-        ]
+        return restore(Model(difference_filters(1), 1.0), noisy[..., None], sigma=weight, channel_axis=-1)[..., 0]
     return weight * denoise_tv_chambolle(noisy / weight, weight=1.0, channel_axis=0)
 
 

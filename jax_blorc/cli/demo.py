@@ -20,9 +20,7 @@ def run(arguments: Namespace) -> int:
     check_picture(arguments.output, arguments.force)
     figure = Figure(figsize=(15, 6.6), layout="constrained")
     top, bottom = figure.subplots(2, 5)
-    say(
-        f"Mean PSNR on held-out data with noise of sigma {SIGMA}. Total variation is tuned on that same data."
-    )
+    say(f"Mean PSNR on held-out data with noise of sigma {SIGMA}. Total variation is tuned on that same data.")
     _signals(top, epochs=2 if arguments.quick else 150, count=50 if arguments.quick else 1000)
     _photograph(bottom, steps=5 if arguments.quick else 500)
     write_picture(figure, arguments.output)
@@ -74,8 +72,6 @@ def _photograph(panels: Any, steps: int) -> None:
     noisy = blorc.signals.add_noise(noise_key, clean, SIGMA)
     models = {"learned here": model, 'shipped "photo"': blorc.pretrained("photo")}
     results = {name: blorc.restore(model, noisy, sigma=SIGMA) for name, model in models.items()}
-    for axes, (caption, image) in zip(
-        panels, _compare("A photograph", clean, noisy, results).items(), strict=False
-    ):
+    for axes, (caption, image) in zip(panels, _compare("A photograph", clean, noisy, results).items(), strict=False):
         draw_image(axes, image, caption, vmin=0, vmax=1)
     draw_signed(panels[4], mosaic(jax.tree.leaves(model.W)[0]), "filters learned here")

@@ -24,9 +24,7 @@ def run(arguments: Namespace) -> int:
         target = output / source.name if output.is_dir() else output
         formats = {SAME_FORMAT.get(path.suffix.lower(), path.suffix.lower()) for path in (source, target)}
         if len(formats) > 1:
-            raise FileError(
-                f"{target}: the output keeps the input's format, so its name must end in {source.suffix}"
-            )
+            raise FileError(f"{target}: the output keeps the input's format, so its name must end in {source.suffix}")
         _denoise_file(source, target, model, arguments)
         return 0
 
@@ -50,9 +48,7 @@ def _denoise_file(source: Path, target: Path, model: Model | None, arguments: Na
     document, items = read_items(source, arguments, model)
     bar = tqdm(items, unit="signal", disable=None if len(items) > 1 else True, leave=False)
     results = [_denoise_item(item, model, arguments) for item in bar]
-    encoded = document.encode(
-        [x.reshape(s.values.shape) for x, s in zip(results, document.signals, strict=True)]
-    )
+    encoded = document.encode([x.reshape(s.values.shape) for x, s in zip(results, document.signals, strict=True)])
     with atomic_write(target) as file:
         file.write(encoded)
     say(f"wrote {target}")

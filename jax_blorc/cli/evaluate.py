@@ -32,7 +32,9 @@ def run(arguments: Namespace) -> int:
         ]
     else:
         raise ValueError("give --noisy for the noisy version of the data, or --sigma to add noise")
-    rows = [_score(*pair, model, arguments) for pair in tqdm(pairs, unit="signal", disable=None, leave=False)]
+    rows = [
+        _score(clean, noisy, model, arguments) for clean, noisy in tqdm(pairs, unit="signal", disable=None, leave=False)
+    ]
     mean = {m: {k: float(np.mean([row[m][k] for row in rows])) for k in ("psnr", "ssim")} for m in METHODS}
     if arguments.json:
         print(json.dumps(_without_non_finite({"signals": rows, "mean": mean}), indent=2))
@@ -67,9 +69,7 @@ def _score(clean: Item, noisy: Item, model: Model | None, arguments: Namespace) 
 
     def psnr(estimate: np.ndarray) -> float:
         return (
-            math.inf
-            if np.array_equal(estimate, target)
-            else peak_signal_noise_ratio(target, estimate, data_range=peak)
+            math.inf if np.array_equal(estimate, target) else peak_signal_noise_ratio(target, estimate, data_range=peak)
         )
 
     def scores(estimate: np.ndarray) -> dict[str, float]:
@@ -85,6 +85,4 @@ def _score(clean: Item, noisy: Item, model: Model | None, arguments: Namespace) 
         weight = best_weight(lambda weight: psnr(total_variation(source, weight, clean.axes)), sigma)
         baseline = total_variation(source, weight, clean.axes)
     estimates = dict(zip(METHODS, (source, baseline, result), strict=True))
-    return {"name": clean.label, "model_name": name, "peak": peak} | {
-        m: scores(x) for m, x in estimates.items()
-    }
+    return {"name": clean.label, "model_name": name, "peak": peak} | {m: scores(x) for m, x in estimates.items()}

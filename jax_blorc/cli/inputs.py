@@ -86,9 +86,7 @@ def _settle(signal: Signal, label: str, arguments: Namespace, model: Model | Non
                 f"{label}: shape {values.shape} may be an image or rows of series; give --axes 2 or --axes 1"
             )
     if model is not None and model.axes != axes:
-        raise FileError(
-            f"{label}: holds {KINDS[axes]}, but the model is for {KINDS[model.axes]}; give another --model"
-        )
+        raise FileError(f"{label}: holds {KINDS[axes]}, but the model is for {KINDS[model.axes]}; give another --model")
     return Item(label, values, axes, channel_axis)
 
 
@@ -96,9 +94,7 @@ def read_all(path: Path, arguments: Namespace, model: Model | None = None) -> li
     return [item for file in files_at(path) for item in read_items(file, arguments, model)[1]]
 
 
-def read_pairs(
-    clean: Path, noisy: Path, arguments: Namespace, model: Model | None = None
-) -> list[tuple[Item, Item]]:
+def read_pairs(clean: Path, noisy: Path, arguments: Namespace, model: Model | None = None) -> list[tuple[Item, Item]]:
     """Two files, or the files of two folders matched by name, with or without the extension."""
     if clean.is_dir() != noisy.is_dir():
         raise FileError(f"{clean} and {noisy} must be two files or two folders")
@@ -109,18 +105,14 @@ def read_pairs(
         first, second = ({file.stem if stems_differ else file.name: file for file in side} for side in files)
         for own, other, folder in ((first, second, noisy), (second, first, clean)):
             for name in sorted(own.keys() - other.keys()):
-                raise FileError(
-                    f"{own[name]}: has no partner of that name in {folder}; add one, or move it away"
-                )
+                raise FileError(f"{own[name]}: has no partner of that name in {folder}; add one, or move it away")
         matches = [(file, second[name]) for name, file in first.items()]
-    pairs = []
+    pairs: list[tuple[Item, Item]] = []
     for clean_file, noisy_file in matches:
         left, right = (read_items(file, arguments, model)[1] for file in (clean_file, noisy_file))
         shapes = [[item.values.shape for item in side] for side in (left, right)]
         if shapes[0] != shapes[1]:
-            raise FileError(
-                f"{noisy_file}: has shapes {shapes[1]}, but {clean_file} has {shapes[0]}; pairs must match"
-            )
+            raise FileError(f"{noisy_file}: has shapes {shapes[1]}, but {clean_file} has {shapes[0]}; pairs must match")
         pairs += zip(left, right, strict=True)
     for target, source in pairs:
         check_same_units([target, source])
@@ -153,8 +145,6 @@ def model_for(item: Item, name: str | None, model: Model | None) -> tuple[str, M
     if name is not None and model is not None:
         return name, model
     if item.axes == 3:
-        raise FileError(
-            f"{item.label}: no shipped model is for volumes; give --model, or --axes 2 for its slices"
-        )
+        raise FileError(f"{item.label}: no shipped model is for volumes; give --model, or --axes 2 for its slices")
     name = "steps" if item.axes == 1 else "photo"
     return name, _shipped(name)

@@ -28,51 +28,35 @@ def axis_or_none(text: str) -> int | str:
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
-    tables = parser.add_argument_group(
-        "tables", "needed only where a file is ambiguous, or to choose columns"
-    )
+    tables = parser.add_argument_group("tables", "needed only where a file is ambiguous, or to choose columns")
     tables.add_argument("--columns", metavar="A,B", help="names, or positions from 1; also arrays in an .npz")
     tables.add_argument("--encoding", help="for example utf-8 or cp1252")
     tables.add_argument("--delimiter", help="one character, or tab, space, comma, semicolon or none")
     tables.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
-    tables.add_argument(
-        "--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns"
-    )
+    tables.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns")
     arrays = parser.add_argument_group("arrays", "how to read the axes of .npy and .npz data")
-    arrays.add_argument(
-        "--axes", type=int, choices=(1, 2, 3), help="the last axes form a series, image or volume"
-    )
-    arrays.add_argument(
-        "--channel-axis", type=axis_or_none, metavar="AXIS", help="the axis of colour, or none"
-    )
+    arrays.add_argument("--axes", type=int, choices=(1, 2, 3), help="the last axes form a series, image or volume")
+    arrays.add_argument("--channel-axis", type=axis_or_none, metavar="AXIS", help="the axis of colour, or none")
 
 
-def _add_output(
-    parser: argparse.ArgumentParser, what: str, default: str | None = None, required: bool = True
-) -> None:
+def _add_output(parser: argparse.ArgumentParser, what: str, default: str | None = None, required: bool = True) -> None:
     parser.add_argument("-o", "--output", type=Path, required=required, default=default, help=what)
     parser.add_argument("--force", action="store_true", help="replace an existing output")
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="jax-blorc", description="Learn l1 regularizers, and denoise images and series with them."
-    )
+    parser = _Parser(prog="jax-blorc", description="Learn l1 regularizers, and denoise images and series with them.")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     model_help = "photo, photo-convex, steps, or a model file (default: photo for images, steps for series)"
 
     def command(name: str, summary: str, details: str = "") -> argparse.ArgumentParser:
         return commands.add_parser(name, help=summary, description=f"{summary.capitalize()}. {details}")
 
-    denoise = command(
-        "denoise", "denoise a file or a folder", "The output keeps the input's format, dtype and units."
-    )
+    denoise = command("denoise", "denoise a file or a folder", "The output keeps the input's format, dtype and units.")
     denoise.add_argument("input", type=Path, help="an image, array or table, or a folder of them")
     _add_output(denoise, "the file or folder to write")
     denoise.add_argument("--model", metavar="NAME_OR_FILE", help=model_help)
-    denoise.add_argument(
-        "--sigma", type=positive_number, help="noise level in the data's units (default: estimated)"
-    )
+    denoise.add_argument("--sigma", type=positive_number, help="noise level in the data's units (default: estimated)")
     _add_reading(denoise)
 
     train = command(
@@ -85,17 +69,11 @@ def build_parser() -> argparse.ArgumentParser:
     train.add_argument("--noisy", type=Path, metavar="PATH", help="a file or folder of noisy data")
     train.add_argument("--sigma", type=positive_number, help="noise level in the data's units")
     train.add_argument("--steps", type=positive_integer, default=3000, help="training steps (default: 3000)")
-    train.add_argument(
-        "--taps", type=positive_integer, help="filter width (default: 8, 5 or 3 for 1, 2 or 3 axes)"
-    )
-    train.add_argument(
-        "--passes", type=positive_integer, default=1, help="2 or more learns a reweighted model"
-    )
+    train.add_argument("--taps", type=positive_integer, help="filter width (default: 8, 5 or 3 for 1, 2 or 3 axes)")
+    train.add_argument("--passes", type=positive_integer, default=1, help="2 or more learns a reweighted model")
     train.add_argument("--no-augment", action="store_true", help="do not flip or turn the data")
     train.add_argument("--seed", type=int, default=0, help="decides the crops and the noise (default: 0)")
-    train.add_argument(
-        "--resume", action="store_true", help="go on from the checkpoint of an interrupted run"
-    )
+    train.add_argument("--resume", action="store_true", help="go on from the checkpoint of an interrupted run")
     _add_reading(train)
 
     evaluate = command(
@@ -104,16 +82,10 @@ def build_parser() -> argparse.ArgumentParser:
         "PSNR and SSIM, beside the input and tuned total variation.",
     )
     evaluate.add_argument("clean", type=Path, help="a file or folder of clean data")
-    evaluate.add_argument(
-        "--noisy", type=Path, metavar="PATH", help="its noisy version, with matching file names"
-    )
-    evaluate.add_argument(
-        "--sigma", type=positive_number, help="noise level; without --noisy, this noise is added"
-    )
+    evaluate.add_argument("--noisy", type=Path, metavar="PATH", help="its noisy version, with matching file names")
+    evaluate.add_argument("--sigma", type=positive_number, help="noise level; without --noisy, this noise is added")
     evaluate.add_argument("--model", metavar="NAME_OR_FILE", help=model_help)
-    evaluate.add_argument(
-        "--peak", type=positive_number, help="for PSNR (default: 255 for 8 bits, else the range)"
-    )
+    evaluate.add_argument("--peak", type=positive_number, help="for PSNR (default: 255 for 8 bits, else the range)")
     evaluate.add_argument("--seed", type=int, default=0, help="decides the added noise (default: 0)")
     evaluate.add_argument("--json", action="store_true", help="print JSON instead of a table")
     _add_reading(evaluate)

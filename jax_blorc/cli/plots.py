@@ -24,8 +24,8 @@ def write_picture(figure: Figure, path: Path) -> None:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=100)
 
 
-def draw_image(axes: Axes, image: Any, title: str, **style: Any) -> None:
-    axes.imshow(image, **{"cmap": "gray", "interpolation": "nearest"} | style)
+def draw_image(axes: Axes, image: Any, title: str, cmap: str = "gray", **style: Any) -> None:
+    axes.imshow(image, cmap=cmap, interpolation="nearest", **style)
     axes.set_title(title)
     axes.set_axis_off()
 
@@ -46,7 +46,5 @@ def mosaic(filters: Any) -> np.ndarray:
     rows = -(-count // columns)
     padded = np.pad(tiles, ((0, rows * columns - count), (0, 1), (0, 1)), constant_values=np.nan)
     return (
-        padded.reshape(rows, columns, height + 1, width + 1)
-        .swapaxes(1, 2)
-        .reshape(rows * (height + 1), -1)[:-1, :-1]
+        padded.reshape(rows, columns, height + 1, width + 1).swapaxes(1, 2).reshape(rows * (height + 1), -1)[:-1, :-1]
     )

@@ -37,9 +37,7 @@ def run(arguments: Namespace) -> int:
     )
     with_maps = isinstance(model.W, Reweighted) and model.patch is None and model.axes < 3
     figure = Figure(figsize=(13, 8.5 if with_maps else 4.8), layout="constrained")
-    title = (
-        textwrap.shorten(printable(summary), 150) + "\n" + textwrap.shorten(printable(model.description), 150)
-    )
+    title = textwrap.shorten(printable(summary), 150) + "\n" + textwrap.shorten(printable(model.description), 150)
     figure.suptitle(title, parse_math=False)  # A "$" in a name is not mathematics.
     rows: Any = figure.subfigures(1 + with_maps, squeeze=False)[:, 0]
     left, middle, right = rows[0].subplots(1, 3)
@@ -89,8 +87,7 @@ def _draw_weights(panels: Any, model: Model) -> None:
     passes = model.W.passes(noisy, options=Options(max_iter=model.iterations or 40, warn=False))
     pictures = {"Noisy example": noisy}
     pictures |= {
-        f"Pass {i + 1}: mean log weight": np.log(weights).mean(axis=0)
-        for i, (weights, _) in enumerate(passes)
+        f"Pass {i + 1}: mean log weight": np.log(weights).mean(axis=0) for i, (weights, _) in enumerate(passes)
     }
     pictures["Result"] = passes[-1][1].x
     for axes, (title, values) in zip(panels, pictures.items(), strict=True):
@@ -99,6 +96,4 @@ def _draw_weights(panels: Any, model: Model) -> None:
             axes.set_title(title)
         else:
             low, high = np.percentile(values, (0.5, 99.5))
-            draw_image(
-                axes, values, title, cmap="magma" if "weight" in title else "gray", vmin=low, vmax=high
-            )
+            draw_image(axes, values, title, cmap="magma" if "weight" in title else "gray", vmin=low, vmax=high)

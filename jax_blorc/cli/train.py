@@ -70,9 +70,7 @@ def _resume_from(checkpoint: Path, arguments: Namespace) -> FitResult | None:
     if arguments.resume:
         note(f"there is no checkpoint at {checkpoint}, so training starts afresh")
     elif checkpoint.exists() and not arguments.force:
-        raise FileError(
-            f"{checkpoint}: holds an unfinished run; give --resume to go on, or --force to start afresh"
-        )
+        raise FileError(f"{checkpoint}: holds an unfinished run; give --resume to go on, or --force to start afresh")
     return None
 
 
@@ -118,14 +116,10 @@ def _pieces(groups: list[Any]) -> list[list[np.ndarray]]:
     for group in groups:
         label = group[-1].label
         if group[0].axes != axes:
-            raise FileError(
-                f"{label}: holds {KINDS[group[0].axes]} among {KINDS[axes]}; train on one kind at a time"
-            )
+            raise FileError(f"{label}: holds {KINDS[group[0].axes]} among {KINDS[axes]}; train on one kind at a time")
         for item in group:
             if axes > 1 and np.isnan(item.values).any():
-                raise FileError(
-                    f"{item.label}: has NaN pixels; crop them away or leave the file out of training"
-                )
+                raise FileError(f"{item.label}: has NaN pixels; crop them away or leave the file out of training")
         with naming(label):
             stacks = [np.stack(versions) for versions in zip(*(item.planes() for item in group), strict=True)]
         for stack in stacks:

@@ -49,9 +49,7 @@ def read_npy(path: Path, data: bytes) -> Document:
     if array.dtype.hasobject:
         raise FileError(f"{path}: holds pickled Python objects, which are never loaded; save a numeric array")
     if not array.is_signal:
-        raise FileError(
-            f"{path}: holds {array.dtype} of shape {array.shape}; save a non-empty array of real numbers"
-        )
+        raise FileError(f"{path}: holds {array.dtype} of shape {array.shape}; save a non-empty array of real numbers")
     return Document(path, [Signal("array", array.values(), None)], lambda new: array.replace(new[0]))
 
 

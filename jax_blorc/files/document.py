@@ -63,7 +63,6 @@ class Document:
             # A silent cast here could wrap integers round or drop bits.
             if new.shape != old.shape or new.dtype != old.dtype:
                 raise ValueError(
-                    f"{signal.name}: expected {old.dtype} of shape {old.shape}, "
-                    f"got {new.dtype} of shape {new.shape}"
+                    f"{signal.name}: expected {old.dtype} of shape {old.shape}, got {new.dtype} of shape {new.shape}"
                 )
         return self.encoder(arrays)

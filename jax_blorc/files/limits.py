@@ -16,8 +16,7 @@ def check(path: Path, amount: int, limit: int, unit: str) -> None:
     """Refuse a file that holds more than `limit` of something."""
     if amount > limit:
         raise FileError(
-            f"{path}: too large, with {amount:,} {unit} where the limit is {limit:,}; "
-            "split it into smaller files"
+            f"{path}: too large, with {amount:,} {unit} where the limit is {limit:,}; split it into smaller files"
         )
 
 

@@ -99,11 +99,7 @@ def _load(path: Path) -> bytes:
             raise FileError(f"{path}: unsupported type of file; save it as one of {' '.join(SUFFIXES)}")
         if size == 0:
             raise FileError(f"{path}: the file is empty; copy or export it again")
-        limits.check(
-            path, size, limits.MAX_TABLE_BYTES if suffix in TABLE_SUFFIXES else limits.MAX_BYTES, "bytes"
-        )
+        limits.check(path, size, limits.MAX_TABLE_BYTES if suffix in TABLE_SUFFIXES else limits.MAX_BYTES, "bytes")
         return path.read_bytes()
     except OSError as error:
-        raise FileError(
-            f"{path}: cannot read it ({error.strerror}); check the path and permissions"
-        ) from error
+        raise FileError(f"{path}: cannot read it ({error.strerror}); check the path and permissions") from error

@@ -45,9 +45,7 @@ def choose_columns(
     def read(index: int) -> Column:
         mark = decimal or proven.get(index)
         mark = mark or _shared_decimal(path, names[index], cells[index], set(proven.values()), delimiter)
-        return Column(
-            index, names[index], cells[index], mark, _values(path, layout, index, names[index], mark)
-        )
+        return Column(index, names[index], cells[index], mark, _values(path, layout, index, names[index], mark))
 
     if wanted:
         return [read(index) for index in _look_up(path, names, wanted)], []
@@ -120,8 +118,7 @@ def _look_up(path: Path, names: list[str], wanted: str | Sequence[str | int]) ->
         if not found:
             known = ", ".join(map(repr, names[:20])) + (", ..." if len(names) > 20 else "")
             raise FileError(
-                f"{path}: has no column {key!r}; "
-                f"give --columns a position from 1 to {len(names)} or one of {known}"
+                f"{path}: has no column {key!r}; give --columns a position from 1 to {len(names)} or one of {known}"
             )
         indices += found
     return list(dict.fromkeys(indices))

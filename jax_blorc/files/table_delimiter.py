@@ -31,9 +31,7 @@ def parse_delimiter(path: Path, option: str) -> str:
     """The delimiter that the user's option stands for."""
     delimiter = _NAMES.get(option.lower(), option)
     if len(delimiter) > 1 or delimiter.isalnum() or delimiter in ('"', "\n", "\r", ".", "-", "+"):
-        raise FileError(
-            f"{path}: {option!r} cannot separate cells; give --delimiter one of , ; | tab space none"
-        )
+        raise FileError(f"{path}: {option!r} cannot separate cells; give --delimiter one of , ; | tab space none")
     return delimiter
 
 
@@ -86,9 +84,7 @@ def _fit(sample: list[str], delimiter: str) -> _Fit:
         pass  # The sample may end inside a quoted cell. Real faults are reported on the full read.
     # A first cell that ends in a comma or semicolon shows that this delimiter is only padding.
     numeric = [
-        cells
-        for cells in rows
-        if len(cells) > 1 and any(map(is_number, cells)) and not cells[0].endswith((",", ";"))
+        cells for cells in rows if len(cells) > 1 and any(map(is_number, cells)) and not cells[0].endswith((",", ";"))
     ]
     if not numeric:
         return _Fit()

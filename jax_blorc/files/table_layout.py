@@ -13,9 +13,7 @@ from .table_text import SPACE, Row, is_comment
 
 _SAMPLE_ROWS = 1000
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average|median|std|sd|min|max|count):?", re.IGNORECASE)
-_UNIT = re.compile(
-    r"|-|%|[(\[].*[)\]]|°.?|deg ?.?|[kmµμunMG]?(s|m|g|V|A|W|Hz|Pa|K|C|N|L)(/\w+)?|min|h|dB|ppm"
-)
+_UNIT = re.compile(r"|-|%|[(\[].*[)\]]|°.?|deg ?.?|[kmµμunMG]?(s|m|g|V|A|W|Hz|Pa|K|C|N|L)(/\w+)?|min|h|dB|ppm")
 
 
 @dataclass(frozen=True)
@@ -65,9 +63,7 @@ def find_layout(path: Path, lines: list[str], rows: list[Row], delimiter: str, h
     double_spaced = len(filled) > 2 and all(a.stop < b.start for a, b in pairwise(filled))
     blanks_are_cells = pattern.width == 1 and not double_spaced
     body = [
-        row
-        for row in span
-        if row.start not in comments and (any(row.cells) or len(row.cells) > 1 or blanks_are_cells)
+        row for row in span if row.start not in comments and (any(row.cells) or len(row.cells) > 1 or blanks_are_cells)
     ]
     names = names_row.cells if names_row else []
     if names_row and len(names) == pattern.width - 1 and any(row.cell(len(names)) for row in body):
@@ -82,9 +78,7 @@ def find_layout(path: Path, lines: list[str], rows: list[Row], delimiter: str, h
     if last < len(filled) - 1:
         notes.append(f"the data ends on line {body[-1].line}; the lines below are left unchanged")
     if inside := [row for row in span if row.start in comments]:
-        notes.append(
-            f"{len(inside)} comment lines among the data (first: line {inside[0].line}) are left unchanged"
-        )
+        notes.append(f"{len(inside)} comment lines among the data (first: line {inside[0].line}) are left unchanged")
     return Layout([*names, *[""] * (width - len(names))], body, notes)
 
 
@@ -95,9 +89,7 @@ def _has_digit(cell: str) -> bool:
 def _find_pattern(path: Path, rows: list[Row]) -> _Pattern:
     numeric_rows = [row for row in rows[:: 1 + len(rows) // _SAMPLE_ROWS] if any(map(is_number, row.cells))]
     if not numeric_rows:
-        raise FileError(
-            f"{path}: has no rows with plain numbers; check for units in the cells, or pass --delimiter"
-        )
+        raise FileError(f"{path}: has no rows with plain numbers; check for units in the cells, or pass --delimiter")
     # The later rows, since title lines can hold numbers too.
     later = numeric_rows[len(numeric_rows) // 2 :]
     width = max(multimode(len(row.cells) for row in later))
@@ -112,24 +104,18 @@ def _find_pattern(path: Path, rows: list[Row]) -> _Pattern:
     return _Pattern(width, numeric, dated)
 
 
-def _find_start(
-    path: Path, rows: list[Row], pattern: _Pattern, header: bool | None
-) -> tuple[Row | None, int]:
+def _find_start(path: Path, rows: list[Row], pattern: _Pattern, header: bool | None) -> tuple[Row | None, int]:
     """The header row, if any, and the index of the first data row."""
     clean = (i for i, row in enumerate(rows) if pattern.has_number(row) and not pattern.has_label(row))
     # A short row with a number, such as a year, is a title.
     first = next((i for i in clean if len(rows[i].cells) >= pattern.width), None)
     if first is None:
-        raise FileError(
-            f"{path}: no row has numbers in all the numeric columns; check it, or pass --delimiter"
-        )
+        raise FileError(f"{path}: no row has numbers in all the numeric columns; check it, or pass --delimiter")
     wide = [i for i in range(first) if _spans_table(rows[i], pattern)]
     named = [i for i in wide if pattern.has_label(rows[i]) and not pattern.has_number(rows[i])]
     if named:
         above = named[-1]
-        has_units = above - 1 in named and all(
-            _UNIT.fullmatch(cell) for cell in rows[above].cells[1:] or ["?"]
-        )
+        has_units = above - 1 in named and all(_UNIT.fullmatch(cell) for cell in rows[above].cells[1:] or ["?"])
         return None if header is False else rows[above - has_units], above + 1
 
     # No row is plainly a header, but one with numbers for names (time, 400, 410) may still be.

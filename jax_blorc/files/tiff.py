@@ -38,9 +38,7 @@ def read_tiff(path: Path, data: bytes) -> Document:
             raise damaged(path, "TIFF", "it holds no image")
         for page in pages.values():
             _check_page(path, page, len(data))
-        limits.check(
-            path, sum(page.nbytes for page in pages.values()), limits.MAX_BYTES, "bytes once decoded"
-        )
+        limits.check(path, sum(page.nbytes for page in pages.values()), limits.MAX_BYTES, "bytes once decoded")
         frames = _frames_per_page(tiff)
         planes = frames * sum(page.imagedepth * len(_channel_groups(page)) for page in pages.values())
         limits.check(path, planes, limits.MAX_SIGNALS, "planes")

@@ -52,9 +52,7 @@ def random_crop(key: Array, pool: Pool, crop: int, augment: bool) -> Array:
     if augment:  # Flips and permutations of the axes make up all rotations by right angles.
         offsets = jnp.where(jax.random.bernoulli(flip_key, shape=(axes, 1)), crop - 1 - offsets, offsets)
         offsets = jax.random.permutation(turn_key, offsets)
-    indices = pool.starts[signal] + jnp.sum(
-        (corner[:, None] + offsets) * pool.strides[signal][:, None], axis=0
-    )
+    indices = pool.starts[signal] + jnp.sum((corner[:, None] + offsets) * pool.strides[signal][:, None], axis=0)
     return pool.samples[:, indices].reshape(-1, *(crop,) * axes)
 
 
@@ -94,6 +92,4 @@ def random_crops(
         "augmentation": augment,
     }
     sizes = np.full(per_epoch, batch_size)
-    return Source(
-        lambda key: jax.random.split(key, per_epoch), visit, sizes, pool, None, None, settings
-    ), epochs
+    return Source(lambda key: jax.random.split(key, per_epoch), visit, sizes, pool, None, None, settings), epochs

@@ -70,9 +70,7 @@ def in_dct_basis(optimizer: optax.GradientTransformation) -> optax.GradientTrans
     """
 
     def update(gradients: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
-        updates, state = optimizer.update(
-            _map_banks(lambda flat, basis: matmul(flat, basis.T), gradients), state
-        )
+        updates, state = optimizer.update(_map_banks(lambda flat, basis: matmul(flat, basis.T), gradients), state)
         return _map_banks(matmul, updates), state
 
     return optax.GradientTransformation(optimizer.init, update)

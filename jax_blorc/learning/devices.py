@@ -53,16 +53,12 @@ class Devices:
 
         return jax.tree.map(placed, tree)
 
-    def compile(
-        self, function: Callable[[Any, Any], tuple[Any, Any]]
-    ) -> Callable[[Any, Any], tuple[Any, Any]]:
+    def compile(self, function: Callable[[Any, Any], tuple[Any, Any]]) -> Callable[[Any, Any], tuple[Any, Any]]:
         """Compile a function from (shared, per-pair) pytrees to another such couple."""
         if self.mesh is None:
             return jax.jit(function)
         specs = (PartitionSpec(), PartitionSpec(AXIS))
-        compiled = jax.jit(
-            jax.shard_map(function, mesh=self.mesh, in_specs=specs, out_specs=specs, check_vma=False)
-        )
+        compiled = jax.jit(jax.shard_map(function, mesh=self.mesh, in_specs=specs, out_specs=specs, check_vma=False))
 
         def run(shared: Any, per_pair: Any) -> tuple[Any, Any]:
             with jax.set_mesh(self.mesh):
@@ -104,8 +100,6 @@ class Devices:
         def stored(held: Array, share: Array) -> Array:
             if self.mesh is None:
                 return held.at[indices].set(share, mode="drop")
-            return held.at[self._local(held, indices)].set(
-                lax.all_gather(share, AXIS, tiled=True), mode="drop"
-            )
+            return held.at[self._local(held, indices)].set(lax.all_gather(share, AXIS, tiled=True), mode="drop")
 
         return jax.tree.map(stored, tree, shares)

@@ -18,9 +18,7 @@ def _checksum(array: np.ndarray, first: int) -> int:
     data, summed, chunk = np.ascontiguousarray(array).reshape(-1).view(np.uint8), 0, 1 << 22
     for start in range(0, len(data), chunk):
         part = data[start : start + chunk]
-        mixed = (np.arange(len(part), dtype=np.uint64) + np.uint64(first + start + 1)) * np.uint64(
-            0x9E3779B97F4A7C15
-        )
+        mixed = (np.arange(len(part), dtype=np.uint64) + np.uint64(first + start + 1)) * np.uint64(0x9E3779B97F4A7C15)
         mixed ^= mixed >> np.uint64(29)
         summed += int(np.sum(mixed * np.uint64(0xBF58476D1CE4E5B9) * part))
     return summed % 2**64
@@ -45,9 +43,7 @@ def of_arrays(tree: Any) -> str:
 
 def of_options(options: OptionsSchedule) -> list[float]:
     samples = [options] if isinstance(options, Options) else [options(jnp.float32(at)) for at in (0, 0.5, 1)]
-    return [
-        float(value) for sample in samples for value in (sample.tol or 0, sample.max_iter, sample.smoothing)
-    ]
+    return [float(value) for sample in samples for value in (sample.tol or 0, sample.max_iter, sample.smoothing)]
 
 
 def of_optimizer(optimizer: optax.GradientTransformation, W: Any, steps: int) -> list[float]:
@@ -56,9 +52,7 @@ def of_optimizer(optimizer: optax.GradientTransformation, W: Any, steps: int) ->
     An optimizer is a closure, so only its behaviour can be compared.
     """
     optimizer = optax.with_extra_args_support(optimizer)
-    gradient = jax.tree.map(
-        lambda leaf: jnp.cos(jnp.arange(leaf.size, dtype=leaf.dtype) ** 0.5).reshape(leaf.shape), W
-    )
+    gradient = jax.tree.map(lambda leaf: jnp.cos(jnp.arange(leaf.size, dtype=leaf.dtype) ** 0.5).reshape(leaf.shape), W)
 
     def loss(W: Any) -> Array:
         return optax.tree.vdot(gradient, W)

@@ -87,9 +87,7 @@ def fit(
     )  # fmt: skip
 
 
-def _checked_pairs(
-    role: str, W: Learnable, clean: Any, noisy: Any, A: Measurement | None
-) -> tuple[Array, Array]:
+def _checked_pairs(role: str, W: Learnable, clean: Any, noisy: Any, A: Measurement | None) -> tuple[Array, Array]:
     clean = arguments.as_array(f"{role}clean", clean)
     noisy = arguments.as_array(f"{role}noisy", noisy, complex_allowed=isinstance(A, Fourier))
     batch, shape = arguments.split_shape(penalty_of(W), A, noisy)
@@ -100,15 +98,11 @@ def _checked_pairs(
         )
     if isinstance(A, Mask | Fourier):
         (pattern,) = vars(A).values()
-        noisy = jnp.where(
-            arguments.broadcast("The mask", pattern, noisy.shape, f"{role}noisy's shape"), noisy, 0
-        )
+        noisy = jnp.where(arguments.broadcast("The mask", pattern, noisy.shape, f"{role}noisy's shape"), noisy, 0)
     for name, values in (("clean", clean), ("noisy", noisy)):
         bad = int(jnp.sum(~jnp.all(jnp.isfinite(values), signal_axes(values))))
         if bad:
-            raise ValueError(
-                f"{bad} of the {len(values)} {role}{name} signals hold NaN or inf. Remove those pairs."
-            )
+            raise ValueError(f"{bad} of the {len(values)} {role}{name} signals hold NaN or inf. Remove those pairs.")
     dtype = jnp.float64 if arguments.result_dtype(noisy) == jnp.float64 else jnp.float32
     return clean.astype(dtype), noisy if jnp.iscomplexobj(noisy) else noisy.astype(dtype)
 
@@ -137,9 +131,7 @@ def _shuffled_pairs(
         warm = np.full(clean.shape, np.nan, clean.dtype), np.zeros((count, *rows), clean.dtype)
 
     def plan(key: Array) -> Array:
-        order = jnp.pad(
-            jax.random.permutation(key, count), (0, steps * batch_size - count), constant_values=absent
-        )
+        order = jnp.pad(jax.random.permutation(key, count), (0, steps * batch_size - count), constant_values=absent)
         spare = devices.round_up(batch_size) - batch_size
         return jnp.pad(order.reshape(steps, batch_size), ((0, 0), (0, spare)), constant_values=absent)
 
@@ -168,9 +160,7 @@ def _validator(
     W: Learnable, validation: tuple[Any, ...], A: Measurement | None, options: Options
 ) -> Callable[[Learnable], Array]:
     if not isinstance(validation, tuple | list) or len(validation) not in (2, 3):
-        raise ValueError(
-            "validation must be a tuple (clean, noisy), or (clean, noisy, A) to give it its own A."
-        )
+        raise ValueError("validation must be a tuple (clean, noisy), or (clean, noisy, A) to give it its own A.")
     if len(validation) == 3:
         A = arguments.as_measurement(validation[2])
     clean, noisy = _checked_pairs("validation ", W, validation[0], validation[1], A)
@@ -178,8 +168,6 @@ def _validator(
 
     @jax.jit
     def mean_psnr(W: Learnable, clean: Array, noisy: Array, A: Any) -> Array:
-        return jnp.mean(
-            psnr(solve_any(W, noisy, A, None, options).x, clean, peak=peak, axis=signal_axes(clean))
-        )
+        return jnp.mean(psnr(solve_any(W, noisy, A, None, options).x, clean, peak=peak, axis=signal_axes(clean)))
 
     return lambda W: mean_psnr(W, clean, noisy, A)

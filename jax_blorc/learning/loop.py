@@ -93,9 +93,7 @@ def run_epochs(
             state, info, warm = source.visit(step, carry[0], entry, constants, data, carry[1])
             return (state, warm), (info.loss, info.unconverged, info.skipped)
 
-        plan = source.plan(
-            jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=implementation), state.step)
-        )
+        plan = source.plan(jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=implementation), state.step))
         (state, warm), record = lax.scan(visit, (state, warm), plan)
         return (state, record), warm
 
@@ -113,10 +111,7 @@ def run_epochs(
         history = resume.history
         state = jax.tree.unflatten(jax.tree.structure(state), map(jnp.asarray, resume.state["training"]))
         # Another device count pads the pairs differently.
-        saved = [
-            leaf[: source.sizes.sum()] if isinstance(leaf, np.ndarray) else leaf
-            for leaf in resume.state["warm"]
-        ]
+        saved = [leaf[: source.sizes.sum()] if isinstance(leaf, np.ndarray) else leaf for leaf in resume.state["warm"]]
         warm = devices.split(jax.tree.unflatten(jax.tree.structure(warm), saved))
 
     def result() -> FitResult:

@@ -17,9 +17,7 @@ def _indices(shape: tuple[int, ...], size: int | tuple[int, ...], stride: int) -
         raise ValueError(f"Patches of shape {sizes} do not fit in a signal of shape {shape}.")
     if not 1 <= stride <= min(sizes):
         raise ValueError(f"stride must be from 1 to {min(sizes)} to cover every sample, but is {stride}.")
-    starts = [
-        np.unique(np.append(np.arange(0, n - p, stride), n - p)) for p, n in zip(sizes, shape, strict=True)
-    ]
+    starts = [np.unique(np.append(np.arange(0, n - p, stride), n - p)) for p, n in zip(sizes, shape, strict=True)]
     windows = np.lib.stride_tricks.sliding_window_view(np.arange(math.prod(shape)).reshape(shape), sizes)
     return windows[np.ix_(*starts)].reshape(-1, math.prod(sizes))
 
@@ -34,15 +32,11 @@ def extract(signal: ArrayLike, size: int | tuple[int, ...], stride: int = 1) -> 
     return signal.ravel()[_indices(signal.shape, size, stride)]
 
 
-def assemble(
-    patches: ArrayLike, shape: tuple[int, ...], size: int | tuple[int, ...], stride: int = 1
-) -> Array:
+def assemble(patches: ArrayLike, shape: tuple[int, ...], size: int | tuple[int, ...], stride: int = 1) -> Array:
     """The inverse of `extract`: a signal of the given shape, averaged where patches overlap."""
     patches, indices = jnp.asarray(patches), _indices(tuple(shape), size, stride)
     if patches.shape != indices.shape:
-        raise ValueError(
-            f"A signal of shape {shape} has patches of shape {indices.shape}, but got {patches.shape}."
-        )
+        raise ValueError(f"A signal of shape {shape} has patches of shape {indices.shape}, but got {patches.shape}.")
     patches = patches if jnp.issubdtype(patches.dtype, jnp.floating) else patches.astype(float)
     summed = jnp.zeros(math.prod(shape), patches.dtype).at[indices].add(patches)
     return (summed / jnp.asarray(np.bincount(indices.ravel()), patches.dtype)).reshape(shape)

@@ -63,9 +63,7 @@ class Reweighted:
         sensors = W if sensors is None else as_regularizer(sensors)
         rows, seen = jax.tree.leaves(W)[0], jax.tree.leaves(sensors)[0]
         if passes < 1 or hidden < 1 or not 0 < sigma < math.inf:
-            raise ValueError(
-                f"passes, hidden and sigma must be positive, but are {passes}, {hidden} and {sigma}."
-            )
+            raise ValueError(f"passes, hidden and sigma must be positive, but are {passes}, {hidden} and {sigma}.")
         _check_sensors(W, sensors)
 
         def unit_rows(array: Array) -> Array:
@@ -77,9 +75,7 @@ class Reweighted:
 
         emit = jnp.zeros((len(rows), hidden + 1), rows.dtype)
         keys = jax.random.split(key, (passes, 2))
-        maps = tuple(
-            WeightMap(layer(first, 2 * len(seen)), layer(second, 2 * hidden), emit) for first, second in keys
-        )
+        maps = tuple(WeightMap(layer(first, 2 * len(seen)), layer(second, 2 * hidden), emit) for first, second in keys)
         return cls(W, jax.tree.map(unit_rows, sensors), maps, float(sigma))
 
     def check(self) -> None:
@@ -89,15 +85,11 @@ class Reweighted:
         for layers in self.maps:
             shapes, hidden = [layer.shape for layer in layers], len(layers.sense)
             if shapes != [(hidden, 2 * seen + 1), (hidden, 2 * hidden + 1), (rows, hidden + 1)]:
-                raise ValueError(
-                    f"A weight map of shapes {shapes} does not fit {seen} sensors and {rows} rows."
-                )
+                raise ValueError(f"A weight map of shapes {shapes} does not fit {seen} sensors and {rows} rows.")
         if not 0 < self.sigma < math.inf:
             raise ValueError(f"sigma must be positive and finite, but is {self.sigma}.")
 
-    def passes(
-        self, y: ArrayLike, *, A: Any = None, options: Options = DEFAULTS
-    ) -> list[tuple[Array, Solution]]:
+    def passes(self, y: ArrayLike, *, A: Any = None, options: Options = DEFAULTS) -> list[tuple[Array, Solution]]:
         """The weights and the `Solution` of each pass. The result is the last solution's `x`."""
         A = as_measurement(A)
         y = as_array("y", y, complex_allowed=isinstance(A, Fourier))

@@ -58,9 +58,7 @@ def add_noise(key: Array, clean: ArrayLike, sigma: float | Array) -> Array:
     return clean + jnp.asarray(sigma, clean.dtype) * jax.random.normal(key, clean.shape, clean.dtype)
 
 
-def recorrupt(
-    key: Array, noisy: ArrayLike, sigma: float | Array, *, alpha: float = 0.5
-) -> tuple[Array, Array]:
+def recorrupt(key: Array, noisy: ArrayLike, sigma: float | Array, *, alpha: float = 0.5) -> tuple[Array, Array]:
     """A training pair (target, input) from data that holds white Gaussian noise of level `sigma`.
 
     With fresh noise e, the noises in y − e/α and y + αe are independent. So the expected loss on the pair is

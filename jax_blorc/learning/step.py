@@ -67,9 +67,7 @@ def train_step(
     """
     clean = jnp.asarray(clean)
     if clean.ndim != signal_axes_of(penalty_of(state.W)) + 1:
-        raise ValueError(
-            f"clean must be a batch of signals along one leading axis, but has shape {clean.shape}."
-        )
+        raise ValueError(f"clean must be a batch of signals along one leading axis, but has shape {clean.shape}.")
     counted = jnp.ones(len(clean), bool) if include is None else include
     inner = (slice(None), *(slice(border, size - border) for size in clean.shape[1:]))
 
@@ -80,9 +78,7 @@ def train_step(
         settings = dataclasses.replace(options, warn=False, probe=probe, differentiation="reverse")
         solution = solve_any(W, noisy, A, warm_start, settings)
         if solution.x.shape != clean.shape:
-            raise ValueError(
-                f"clean has shape {clean.shape}, but the reconstructions have shape {solution.x.shape}."
-            )
+            raise ValueError(f"clean has shape {clean.shape}, but the reconstructions have shape {solution.x.shape}.")
         error = jnp.where(each(counted, clean), solution.x - clean.astype(solution.x.dtype), 0)
         return jnp.sum(total(error[inner] ** 2)) / 2, solution
 
@@ -90,9 +86,7 @@ def train_step(
         state.W, jnp.float32(0)
     )
     unconverged = jnp.sum(counted & ~solution.converged, dtype=jnp.int32) + backward.astype(jnp.int32)
-    loss, gradient, unconverged, count = everywhere(
-        (loss, gradient, unconverged, jnp.sum(counted, dtype=loss.dtype))
-    )
+    loss, gradient, unconverged, count = everywhere((loss, gradient, unconverged, jnp.sum(counted, dtype=loss.dtype)))
     loss, gradient = jax.tree.map(lambda leaf: leaf / count.astype(leaf.dtype), (loss, gradient))
 
     updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
@@ -103,9 +97,7 @@ def train_step(
         grad=gradient,
         value_fn=lambda W: everywhere(summed_loss(W, jnp.float32(0))[0]) / count,
     )
-    finite = jnp.all(
-        jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves((loss, gradient, updates))])
-    )
+    finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves((loss, gradient, updates))]))
     W, optimizer_state = jax.tree.map(
         lambda new, old: jnp.where(finite, jnp.asarray(new).astype(jnp.asarray(old).dtype), old),
         (optax.apply_updates(state.W, updates), optimizer_state),

@@ -40,9 +40,7 @@ def finite_difference(shape: Shape) -> Array:
     sizes = _sizes(shape)
     n = math.prod(sizes)
     impulses = np.eye(n).reshape(*sizes, n)
-    return jnp.asarray(
-        np.concatenate([np.diff(impulses, axis=axis).reshape(-1, n) for axis in range(len(sizes))])
-    )
+    return jnp.asarray(np.concatenate([np.diff(impulses, axis=axis).reshape(-1, n) for axis in range(len(sizes))]))
 
 
 def dct_basis(sizes: tuple[int, ...]) -> np.ndarray:

@@ -98,11 +98,7 @@ def _checked_header(path: Path, kind: str, encoded: np.ndarray) -> dict[str, Any
 
 def pack_learned(W: Learnable, history: History | None) -> Arrays:
     def operator(name: str, value: Any) -> dict[str, Any]:
-        return (
-            {f"{name}.filters": value.filters}
-            if isinstance(value, Convolution)
-            else {f"{name}.matrix": value}
-        )
+        return {f"{name}.filters": value.filters} if isinstance(value, Convolution) else {f"{name}.matrix": value}
 
     if isinstance(W, Reweighted):
         arrays = operator("W", W.W) | operator("sensors", W.sensors) | {"maps.sigma": W.sigma}
@@ -113,10 +109,7 @@ def pack_learned(W: Learnable, history: History | None) -> Arrays:
     if history is not None:
         arrays |= {f"history.{name}": values for name, values in history._asdict().items()}
     # NumPy cannot read JAX's bfloat16 back, and float32 holds it exactly.
-    return {
-        name: np.asarray(a, np.float32 if np.asarray(a).dtype.kind == "V" else None)
-        for name, a in arrays.items()
-    }
+    return {name: np.asarray(a, np.float32 if np.asarray(a).dtype.kind == "V" else None) for name, a in arrays.items()}
 
 
 def unpack_learned(arrays: Arrays) -> tuple[Learnable, History | None]:
@@ -124,17 +117,11 @@ def unpack_learned(arrays: Arrays) -> tuple[Learnable, History | None]:
         filters = arrays.get(f"{name}.filters")
         return as_regularizer(arrays[f"{name}.matrix"] if filters is None else Convolution(filters))  # type: ignore[arg-type]
 
-    history = (
-        History(*(arrays[f"history.{name}"] for name in History._fields))
-        if "history.loss" in arrays
-        else None
-    )
+    history = History(*(arrays[f"history.{name}"] for name in History._fields)) if "history.loss" in arrays else None
     if "maps.sigma" not in arrays:
         return operator("W"), history
     passes = range(max(sum(name.endswith(".emit") for name in arrays), 1))
-    maps = tuple(
-        WeightMap(*(as_regularizer(arrays[f"maps.{i}.{name}"]) for name in WeightMap._fields)) for i in passes
-    )  # type: ignore[arg-type]
+    maps = tuple(WeightMap(*(as_regularizer(arrays[f"maps.{i}.{name}"]) for name in WeightMap._fields)) for i in passes)  # type: ignore[arg-type]
     W = Reweighted(operator("W"), operator("sensors"), maps, float(arrays["maps.sigma"]))
     W.check()
     return W, history

@@ -17,9 +17,7 @@ LOG_FACTORS = np.linspace(np.log(0.25), np.log(2.5), 11)
 KNOTS = np.array([0.0, 0.04, 0.12, 0.3, 0.7, 1.4, 2.5])
 
 
-def calibrate(
-    model: Model, clean: Sequence[Any], *, key: Array, sigmas: Sequence[float] | None = None
-) -> Model:
+def calibrate(model: Model, clean: Sequence[Any], *, key: Array, sigmas: Sequence[float] | None = None) -> Model:
     """The model with a `strength` curve that maximises the mean PSNR on clean validation signals.
 
     The best factor on W falls as detail rises above the noise. The curve takes that ratio, and not σ itself,
@@ -31,9 +29,7 @@ def calibrate(
         raise ValueError(f"sigmas must be a list of positive numbers, but is {sigmas!r}.")
     signals = checked_signals("clean", clean)
     if signals[0].ndim != model.axes:
-        raise ValueError(
-            f"The model is for signals of {model.axes} axes, but clean[0] has shape {signals[0].shape}."
-        )
+        raise ValueError(f"The model is for signals of {model.axes} axes, but clean[0] has shape {signals[0].shape}.")
     random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     details, scores = [], []
     for signal in signals:

@@ -22,9 +22,7 @@ class Layout:
 
     @classmethod
     def of(cls, data: np.ndarray, axes: int, channel_axis: int | None) -> "Layout":
-        if not (
-            data.dtype.kind in "iu" or (data.dtype.kind in "fV" and jnp.issubdtype(data.dtype, jnp.floating))
-        ):
+        if not (data.dtype.kind in "iu" or (data.dtype.kind in "fV" and jnp.issubdtype(data.dtype, jnp.floating))):
             raise TypeError(f"data must hold integers or real floats, but has dtype {data.dtype}.")
         if channel_axis is not None and not -data.ndim <= channel_axis < data.ndim:
             raise ValueError(f"channel_axis is {channel_axis}, but data has shape {data.shape}.")
@@ -85,6 +83,4 @@ class Layout:
             target[...] = values
         if self.channel_axis is None:
             return result.reshape(self.data.shape)
-        return np.moveaxis(
-            result.reshape(np.moveaxis(self.data, self.channel_axis, 0).shape), 0, self.channel_axis
-        )
+        return np.moveaxis(result.reshape(np.moveaxis(self.data, self.channel_axis, 0).shape), 0, self.channel_axis)

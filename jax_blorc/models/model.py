@@ -62,9 +62,7 @@ class Model:
             curve.ndim == 2 and len(curve) == 2 and curve.size and np.isfinite(curve).all()
             and (curve[1] > 0).all() and (np.diff(curve[0]) > 0).all()
         ):  # fmt: skip
-            raise ValueError(
-                "strength must have two rows: increasing levels of detail, and positive factors."
-            )
+            raise ValueError("strength must have two rows: increasing levels of detail, and positive factors.")
         self.__dict__.update(W=W, sigma=float(self.sigma), patch=patch, strength=curve)
 
     @property
@@ -81,9 +79,7 @@ class Model:
     def ignores_offset(self) -> bool:
         """Whether adding a constant to the input adds that constant to the result."""
         operators = (self.W.W, self.W.sensors) if isinstance(self.W, Reweighted) else self.W
-        banks = [
-            np.asarray(leaf).reshape(-1, math.prod(leaf.shape[1:])) for leaf in jax.tree.leaves(operators)
-        ]
+        banks = [np.asarray(leaf).reshape(-1, math.prod(leaf.shape[1:])) for leaf in jax.tree.leaves(operators)]
         return all((np.abs(rows.sum(axis=1)) <= 1e-4 * np.abs(rows).sum(axis=1)).all() for rows in banks)
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:

@@ -14,17 +14,11 @@ WINDOW = {2: (8, 8), 3: (4, 4, 4)}
 
 def _windows(planes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """A fixed random sample of the flattened windows, without those that hold a NaN."""
-    view = np.lib.stride_tricks.sliding_window_view(planes, shape, range(1, planes.ndim))
+    view = np.lib.stride_tricks.sliding_window_view(planes, shape, tuple(range(1, planes.ndim)))
     positions = view.shape[: planes.ndim]
     count = math.prod(positions)
-    chosen = (
-        np.arange(count)
-        if count <= MOST_WINDOWS
-        else np.random.default_rng(0).integers(0, count, MOST_WINDOWS)
-    )
-    windows = (
-        view[np.unravel_index(chosen, positions)].reshape(len(chosen), math.prod(shape)).astype(np.float64)
-    )
+    chosen = np.arange(count) if count <= MOST_WINDOWS else np.random.default_rng(0).integers(0, count, MOST_WINDOWS)
+    windows = view[np.unravel_index(chosen, positions)].reshape(len(chosen), math.prod(shape)).astype(np.float64)
     return windows[np.isfinite(windows).all(axis=1)]
 
 
@@ -44,9 +38,7 @@ def _from_differences(planes: np.ndarray) -> float:
     sigma = np.median(sizes) / 0.6745
     if not sigma:  # Mostly flat: either free of noise, or quantised more coarsely than the noise.
         steps = sizes[sizes > 0]
-        return (
-            math.sqrt(np.mean(np.minimum(sizes, steps.min()) ** 2)) if len(steps) > 0.25 * len(sizes) else 0.0
-        )
+        return math.sqrt(np.mean(np.minimum(sizes, steps.min()) ** 2)) if len(steps) > 0.25 * len(sizes) else 0.0
     for _ in range(5):
         # A normal variable cut off at 2.5σ keeps a root mean square of 0.9546σ.
         sigma = math.sqrt(np.mean(sizes[sizes <= 2.5 * sigma] ** 2)) / 0.9546
@@ -79,9 +71,7 @@ def noise_of(planes: np.ndarray) -> float:
 def detail_of(planes: np.ndarray, sigma: float) -> float:
     """The logarithm of the mean difference of neighbours over what noise alone would give. It has no unit."""
     differences = np.abs(_differences(planes))
-    return (
-        math.log(max(differences.mean() / (sigma * math.sqrt(2 / math.pi)), 1)) if differences.size else 0.0
-    )
+    return math.log(max(differences.mean() / (sigma * math.sqrt(2 / math.pi)), 1)) if differences.size else 0.0
 
 
 def estimate_noise(data: Any, *, axes: int | None = None, channel_axis: int | None = None) -> float:
@@ -92,6 +82,4 @@ def estimate_noise(data: Any, *, axes: int | None = None, channel_axis: int | No
     """
     array = np.asarray(data)
     layout = Layout.of(array, array.ndim - (channel_axis is not None) if axes is None else axes, channel_axis)
-    return (
-        math.sqrt(np.mean([noise_of(planes) ** 2 for planes in layout.components()])) if array.size else 0.0
-    )
+    return math.sqrt(np.mean([noise_of(planes) ** 2 for planes in layout.components()])) if array.size else 0.0

@@ -25,9 +25,7 @@ CONVERGED = Options(tol=1e-4, warn=False)
 GAP_ITERATIONS = 200  # Values spread into a gap slowly.
 
 
-def restore(
-    model: Model, data: Any, *, sigma: float | None = None, channel_axis: int | None = None
-) -> np.ndarray:
+def restore(model: Model, data: Any, *, sigma: float | None = None, channel_axis: int | None = None) -> np.ndarray:
     """Denoise `data`, and return a NumPy array of the same shape, dtype and units.
 
     Args:
@@ -40,9 +38,7 @@ def restore(
     Each solve gets `model.iterations` iterations. If that is None it runs to convergence, or warns.
     """
     if not isinstance(model, Model):
-        raise TypeError(
-            f"model must be a Model, but is {type(model).__name__}. Wrap a bare W as Model(W, sigma)."
-        )
+        raise TypeError(f"model must be a Model, but is {type(model).__name__}. Wrap a bare W as Model(W, sigma).")
     if sigma is not None and not (np.ndim(sigma) == 0 and 0 <= sigma < math.inf):
         raise ValueError(f"sigma must be a finite number ≥ 0, or None to estimate it, but is {sigma!r}.")
     layout = Layout.of(np.asarray(data), model.axes, channel_axis)
@@ -97,9 +93,7 @@ def correction(model: Model, planes: np.ndarray, unit: float, fill: float) -> np
         y = (np.where(observed, scaled, mean) - offset).astype(np.float32)
         options = CONVERGED
         if model.iterations is not None:
-            options = Options(
-                tol=1e-3, max_iter=max(model.iterations, GAP_ITERATIONS if gaps else 1), warn=False
-            )
+            options = Options(tol=1e-3, max_iter=max(model.iterations, GAP_ITERATIONS if gaps else 1), warn=False)
         x, converged = _solve_tiles(
             W, y, observed if gaps else None, options, model.patch, stride, model.iterations is None
         )
@@ -109,9 +103,7 @@ def correction(model: Model, planes: np.ndarray, unit: float, fill: float) -> np
 
     result = map_tiles(tile_correction, planes, _tiling(model, planes.shape[1:]))
     if failures:
-        message = (
-            f"The solve did not converge on {len(failures)} tiles. Check that sigma and W's scale are right."
-        )
+        message = f"The solve did not converge on {len(failures)} tiles. Check that sigma and W's scale are right."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return result
 
@@ -137,9 +129,5 @@ def _solve_tiles(
     if patch is not None:
         y, observed = jax.tree.map(jax.vmap(lambda tile: patches.extract(tile, patch, stride)), (y, observed))
     solution = solve_any(W, y, None if observed is None else Mask(observed), None, options)
-    x = (
-        solution.x
-        if patch is None
-        else jax.vmap(lambda rows: patches.assemble(rows, shape, patch, stride))(solution.x)
-    )
+    x = solution.x if patch is None else jax.vmap(lambda rows: patches.assemble(rows, shape, patch, stride))(solution.x)
     return x, jnp.all(solution.converged) if check else True

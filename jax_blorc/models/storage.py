@@ -13,9 +13,7 @@ _FIELDS = ("sigma", "patch", "stride", "iterations", "description")
 def save(path: Path, model: Model) -> None:
     """Write `model` to exactly this path. An existing file is replaced atomically."""
     if not isinstance(model, Model):
-        raise TypeError(
-            f"save takes (path, Model), but got a {type(model).__name__}. Wrap W as Model(W, sigma)."
-        )
+        raise TypeError(f"save takes (path, Model), but got a {type(model).__name__}. Wrap W as Model(W, sigma).")
     arrays = pack_learned(model.W, model.history)
     if model.strength is not None:
         arrays["strength"] = model.strength
@@ -27,9 +25,7 @@ def load(path: Path) -> Model:
 
     def build(header: dict[str, Any], arrays: Arrays) -> Model:
         W, history = unpack_learned(arrays)
-        return Model(
-            W, strength=arrays.get("strength"), history=history, **{name: header[name] for name in _FIELDS}
-        )
+        return Model(W, strength=arrays.get("strength"), history=history, **{name: header[name] for name in _FIELDS})
 
     return read_archive(path, "model", build)
 

@@ -18,9 +18,7 @@ THREADS = min(os.cpu_count() or 1, 4)
 
 class Tiling(NamedTuple):
     shape: tuple[int, ...]
-    margin: (
-        int  # Context at each side. Neighbours fade into each other across the inner half of their overlap.
-    )
+    margin: int  # Context at each side. Neighbours fade into each other across the inner half of their overlap.
     batch: int  # Tiles for each call.
 
 
@@ -63,10 +61,7 @@ def _in_groups(items: Iterator, size: int) -> Iterator[list]:
 
 def map_tiles(function: Callable[[np.ndarray], np.ndarray], planes: np.ndarray, tiling: Tiling) -> np.ndarray:
     """Blend the float32 results of `function` on batches of float64 tiles from a (stack, *signal) array."""
-    spans = [
-        _spans(length, size, tiling.margin)
-        for length, size in zip(planes.shape[1:], tiling.shape, strict=True)
-    ]
+    spans = [_spans(length, size, tiling.margin) for length, size in zip(planes.shape[1:], tiling.shape, strict=True)]
     blended = np.zeros(planes.shape, np.float32)
 
     def process(group: list) -> np.ndarray:

@@ -80,9 +80,7 @@ def fit_model(
     crop, border = _crop_and_border(start, versions[0], crop)
     if zero_mean:  # An offset then changes nothing, and would cost float32 its precision.
         means = [signal.mean(dtype=np.float64) for signal in versions[0]]
-        versions = [
-            [(s - mean).astype(np.float32) for s, mean in zip(v, means, strict=True)] for v in versions
-        ]
+        versions = [[(s - mean).astype(np.float32) for s, mean in zip(v, means, strict=True)] for v in versions]
 
     devices = Devices.of(mesh)
     source, epochs = random_crops(
@@ -119,16 +117,12 @@ def training_noise_level(clean: Any = None, noisy: Any = None, sigma: Any = None
 
 
 def _versions(clean: Any, noisy: Any) -> list[list[np.ndarray]]:
-    return [
-        checked_signals(name, data) for name, data in (("clean", clean), ("noisy", noisy)) if data is not None
-    ]
+    return [checked_signals(name, data) for name, data in (("clean", clean), ("noisy", noisy)) if data is not None]
 
 
 def checked_signals(name: str, data: Any) -> list[np.ndarray]:
     if not isinstance(data, list | tuple) or not data:
-        raise ValueError(
-            f"{name} must be a list of signals. Pass [signal] for one, or list(array) for a stack."
-        )
+        raise ValueError(f"{name} must be a list of signals. Pass [signal] for one, or list(array) for a stack.")
     signals = [np.asarray(signal) for signal in data]
     for index, signal in enumerate(signals):
         if signal.dtype.kind not in "fiub" or signal.ndim != signals[0].ndim or signal.ndim not in TAPS:
@@ -137,9 +131,7 @@ def checked_signals(name: str, data: Any) -> list[np.ndarray]:
                 "All signals must be real, with the same 1, 2 or 3 axes."
             )
         if signal.ndim == 3 and signal.shape[-1] <= 4:
-            raise ValueError(
-                f"{name}[{index}] has shape {signal.shape}, like a colour image. List its channels apart."
-            )
+            raise ValueError(f"{name}[{index}] has shape {signal.shape}, like a colour image. List its channels apart.")
         if not np.isfinite(signal).all():
             raise ValueError(f"{name}[{index}] holds NaN or inf. Cut the signal into pieces without them.")
     return signals
@@ -151,17 +143,11 @@ def _pairing(versions: list[list[np.ndarray]], has_clean: bool, sigma: Any) -> t
         raise ValueError("Give clean data, noisy data, or both.")
     if len(versions) == 2:
         if sigma is not None:
-            raise ValueError(
-                f"sigma is {sigma}, but clean and noisy pairs show their own noise. Leave it out."
-            )
+            raise ValueError(f"sigma is {sigma}, but clean and noisy pairs show their own noise. Leave it out.")
         clean_shapes, noisy_shapes = ([signal.shape for signal in version] for version in versions)
         if clean_shapes != noisy_shapes:
-            raise ValueError(
-                f"clean and noisy must match, but have shapes {clean_shapes} and {noisy_shapes}."
-            )
-        squared = sum(
-            np.sum(np.subtract(a, b, dtype=np.float64) ** 2) for a, b in zip(*versions, strict=True)
-        )
+            raise ValueError(f"clean and noisy must match, but have shapes {clean_shapes} and {noisy_shapes}.")
+        squared = sum(np.sum(np.subtract(a, b, dtype=np.float64) ** 2) for a, b in zip(*versions, strict=True))
         if not squared:
             raise ValueError("clean and noisy are the same. Give clean alone, with the sigma to learn for.")
         return lambda key, clean, noisy: (clean, noisy), math.sqrt(squared / sum(s.size for s in versions[0]))
@@ -170,18 +156,11 @@ def _pairing(versions: list[list[np.ndarray]], has_clean: bool, sigma: Any) -> t
             raise ValueError("Training from clean data needs sigma, the noise level to learn for.")
         sigma = float(np.median([estimate_noise(signal, axes=signal.ndim) for signal in versions[0]]))
     levels = np.atleast_1d(np.asarray(sigma, float))
-    if (
-        levels.shape not in ([(1,), (2,)] if has_clean else [(1,)])
-        or not 0 < levels[0] <= levels[-1] < math.inf
-    ):
-        raise ValueError(
-            f"sigma must be a positive number, or with clean data a range (low, high), but is {sigma}."
-        )
+    if levels.shape not in ([(1,), (2,)] if has_clean else [(1,)]) or not 0 < levels[0] <= levels[-1] < math.inf:
+        raise ValueError(f"sigma must be a positive number, or with clean data a range (low, high), but is {sigma}.")
     low, high, middle = float(levels[0]), float(levels[-1]), float(levels.mean())
     if not has_clean:
-        return lambda key, noisy: recorrupt(key, noisy, low, alpha=RECORRUPTION), low * math.hypot(
-            1, RECORRUPTION
-        )
+        return lambda key, noisy: recorrupt(key, noisy, low, alpha=RECORRUPTION), low * math.hypot(1, RECORRUPTION)
 
     def with_fresh_noise(key: Array, clean: Array) -> tuple[Array, Array]:
         level_key, noise_key = jax.random.split(key)

@@ -76,8 +76,6 @@ def varying_like(tree: Any, data: Array) -> Any:
     return jax.tree.map(cast, tree)
 
 
-def repeat_while(
-    condition: Callable[[Any], Array], body: Callable[[Any], Any], start: Any, data: Array
-) -> Any:
+def repeat_while(condition: Callable[[Any], Array], body: Callable[[Any], Any], start: Any, data: Array) -> Any:
     """`lax.while_loop` whose carry varies across devices as `data` does."""
     return lax.while_loop(condition, lambda state: varying_like(body(state), data), varying_like(start, data))

@@ -148,9 +148,7 @@ def set_up(W: Regularizer, A: Measurement | None) -> Setup:
     return Setup(W, norms, Q, factorise(W, Q, W.gram(), rho))
 
 
-def shifted_solve(
-    W: Regularizer, Q: DataTerm, factors: Factors, rhs: Array, guess: Array
-) -> tuple[Array, Array]:
+def shifted_solve(W: Regularizer, Q: DataTerm, factors: Factors, rhs: Array, guess: Array) -> tuple[Array, Array]:
     """The solution, and the norm of the residual that an iterative solve leaves."""
     multiply = matmul if isinstance(W, Dense) else multiply_spectrum
     if Q.exact:
@@ -161,7 +159,5 @@ def shifted_solve(
 
     residual = rhs - shifted(guess)
     goal = jnp.maximum(CG_REDUCTION * norm(residual), jnp.finfo(rhs.dtype).eps * norm(rhs))
-    change, left, _ = conjugate_gradients(
-        shifted, lambda r: multiply(r, factors.inverse), residual, goal, CG_STEPS
-    )
+    change, left, _ = conjugate_gradients(shifted, lambda r: multiply(r, factors.inverse), residual, goal, CG_STEPS)
     return guess + change, left

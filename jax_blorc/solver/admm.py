@@ -50,7 +50,7 @@ class State(NamedTuple):
     factors: Factors
     history: anderson.History
     stale: Array  # Whether the residual of `point` is yet to be evaluated.
-    count: Array
+    done: Array  # Iterations so far.
     next_review: Array
     iterations: Array
 
@@ -87,10 +87,11 @@ def _run(problem: Problem, factors: Factors, s: Array, d: Array, count: Array | 
     return _iterate(s, d, lambda s: _dual(problem, factors.rho, s), respond, count)
 
 
-def _block(problem: Problem, factors: Factors, point: Point, count: Array) -> tuple[Array, Array]:
+def _block(problem: Problem, factors: Factors, point: Point, count: Array) -> tuple[Array, Array | None]:
     """How far `count` iterations move s, and the last d."""
     coupling = factors.coupling
     if coupling is None:
+        assert point.d is not None
         s, d = _run(problem, factors, point.s + RELAXATION * point.f, point.d, count - 1)
         return s - point.s, d
     # The same iteration, written for the change in s. That needs only float32, at half the cost: its
@@ -114,9 +115,10 @@ def _block(problem: Problem, factors: Factors, point: Point, count: Array) -> tu
 
 
 def _evaluate(problem: Problem, factors: Factors, s: Array, d: Array | None) -> Point:
-    rho, defect = factors.rho, 0.0
+    rho, defect = factors.rho, jnp.zeros_like(problem.noise)
     u = _dual(problem, rho, s)
     if d is None:
+        assert factors.coupling is not None
         f = u - s + matmul(s - 2 * u, factors.coupling)
         if problem.Q.A is not None:  # In denoising g is zero.
             f += problem.W.apply(rho * matmul(problem.linear, factors.inverse))
@@ -140,9 +142,7 @@ def _balanced_rho(problem: Problem, rho: Array, point: Point) -> Array:
     mean = summed[0] / jnp.maximum(count[0], 1)
     # An explicit inverse loses accuracy as ρ grows; the FFT does not.
     limit = problem.eps ** (-0.3 if isinstance(problem.W, Dense) else -0.5)
-    return jnp.where(
-        jnp.abs(mean) > math.log(IMBALANCE), jnp.clip(rho * jnp.exp(mean), 1 / limit, limit), rho
-    )
+    return jnp.where(jnp.abs(mean) > math.log(IMBALANCE), jnp.clip(rho * jnp.exp(mean), 1 / limit, limit), rho)
 
 
 def _review(problem: Problem, state: State) -> State:
@@ -160,17 +160,15 @@ def _review(problem: Problem, state: State) -> State:
         ),
         history=state.history._replace(depth=jnp.where(changed, -1, state.history.depth)),
         stale=changed,
-        next_review=state.count + jnp.maximum(FIRST_REVIEW, state.count // 2),
+        next_review=state.done + jnp.maximum(FIRST_REVIEW, state.done // 2),
     )
 
 
 def _advance(problem: Problem, state: State, max_iter: int) -> State:
     """One block of iterations, an extrapolation, and a stopping test."""
-    state = lax.cond(
-        state.count >= state.next_review, functools.partial(_review, problem), lambda same: same, state
-    )
+    state = lax.cond(state.done >= state.next_review, functools.partial(_review, problem), lambda same: same, state)
     point = state.point
-    length = jnp.where(state.stale, 1, jnp.minimum(BLOCK, max_iter - state.count))
+    length = jnp.where(state.stale, 1, jnp.minimum(BLOCK, max_iter - state.done))
     move, d = _block(problem, state.factors, point, length)
     jump, history = anderson.extrapolate(state.history, move)
     s = point.s + jnp.where(state.stale, 0, move + jump).astype(point.s.dtype)
@@ -182,8 +180,8 @@ def _advance(problem: Problem, state: State, max_iter: int) -> State:
         point=choose(point.converged | rejected, point, new),
         history=history._replace(depth=jnp.where(rejected, 0, history.depth)),
         stale=jnp.zeros_like(state.stale),
-        count=state.count + length,
-        iterations=jnp.where(point.converged, state.iterations, state.count + length),
+        done=state.done + length,
+        iterations=jnp.where(point.converged, state.iterations, state.done + length),
     )
 
 
@@ -216,11 +214,9 @@ def admm(
 
         def unfinished(state: State) -> Array:
             waiting = jnp.sum(~state.point.converged, dtype=g.dtype)
-            return (state.count < max_iter) & (waiting > 0) & worthwhile(state.count, waiting)
+            return (state.done < max_iter) & (waiting > 0) & worthwhile(state.done, waiting)
 
-        start = State(
-            point, factors, history, jnp.bool(True), jnp.int32(0), jnp.int32(FIRST_REVIEW), history.depth
-        )
+        start = State(point, factors, history, jnp.bool(True), jnp.int32(0), jnp.int32(FIRST_REVIEW), history.depth)
         end = repeat_while(unfinished, lambda state: _advance(problem, state, max_iter), start, g)
         point, factors, iterations = end.point, end.factors, end.iterations
     u = _dual(problem, factors.rho, point.s)

@@ -71,9 +71,7 @@ def reconstruct(
     return _checked_solve(W, y, A, weights, None, options, warn=True).x
 
 
-def _checked_solve(
-    W: Any, y: Any, A: Any, weights: Any, warm: Any, options: Options, *, warn: bool
-) -> Solution:
+def _checked_solve(W: Any, y: Any, A: Any, weights: Any, warm: Any, options: Options, *, warn: bool) -> Solution:
     if not isinstance(options, Options):
         raise TypeError(f"options must be an Options, but is {options!r}.")
     if not (warm is None or isinstance(warm, Solution)):
@@ -131,9 +129,7 @@ def _solve_local(batch_axes: int, warn: bool, shared: Any, signals: Any) -> Solu
         return jnp.pad(rows, [(0, 0)] + [(0, n - v) for n, v in zip(W.rows, W.valid_rows, strict=True)])
 
     if weights is None:  # The barrier stops XLA from spending seconds on folding this large constant.
-        weights = jnp.broadcast_to(
-            lax.optimization_barrier(jnp.ones((), y.real.dtype)), (count, *W.valid_rows)
-        )
+        weights = jnp.broadcast_to(lax.optimization_barrier(jnp.ones((), y.real.dtype)), (count, *W.valid_rows))
     weights = extended(weights)
     warm = None if warm is None else (warm[0], extended(warm[1]))
     solution = _solve_flat(W, A or mask, y, weights, warm, options, warn)

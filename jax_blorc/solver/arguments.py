@@ -19,9 +19,7 @@ def as_array(name: str, value: Any, *, complex_allowed: bool = False) -> Array:
     try:
         array = jnp.asarray(value)
     except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"{name} must be an array of numbers, but is {type(value).__name__}: {error}"
-        ) from None
+        raise TypeError(f"{name} must be an array of numbers, but is {type(value).__name__}: {error}") from None
     if jnp.iscomplexobj(array) and not complex_allowed:
         raise TypeError(f"{name} must be real, but has dtype {array.dtype}. Treat its two parts separately.")
     return array
@@ -54,9 +52,7 @@ def as_measurement(A: Any) -> Measurement | None:
         raise TypeError("A is a bare function. Wrap it as LinearFunction(function, shape of x).")
     matrix = as_array("A", A)
     if matrix.ndim != 2:
-        raise ValueError(
-            f"A must be an (m, n) matrix or one of the library's operators, but has shape {matrix.shape}."
-        )
+        raise ValueError(f"A must be an (m, n) matrix or one of the library's operators, but has shape {matrix.shape}.")
     return Matrix(matrix)
 
 
@@ -68,11 +64,7 @@ def as_weights(weights: Any) -> Array | None:
     if weights is None:
         return None
     array = as_array("weights", weights)
-    if (
-        is_concrete(weights)
-        and getattr(weights, "is_fully_addressable", True)
-        and np.any(np.asarray(weights) < 0)
-    ):
+    if is_concrete(weights) and getattr(weights, "is_fully_addressable", True) and np.any(np.asarray(weights) < 0):
         raise ValueError(f"weights must be ≥ 0, but the smallest is {np.nanmin(weights)}.")
     return array
 
@@ -86,14 +78,10 @@ def signal_axes_of(W: Array | Convolution) -> int:
     return W.filters.ndim - 1 if isinstance(W, Convolution) else 1
 
 
-def split_shape(
-    W: Array | Convolution, A: Measurement | None, y: Array
-) -> tuple[tuple[int, ...], tuple[int, ...]]:
+def split_shape(W: Array | Convolution, A: Measurement | None, y: Array) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """The batch shape of y, and the shape of one signal x."""
     axes = signal_axes_of(W)
-    described = (
-        f"filters of shape {W.filters.shape}" if isinstance(W, Convolution) else f"W of shape {W.shape}"
-    )
+    described = f"filters of shape {W.filters.shape}" if isinstance(W, Convolution) else f"W of shape {W.shape}"
     if isinstance(A, Matrix):
         measured, shape = A.matrix.shape[:1], A.matrix.shape[1:]
     elif isinstance(A, LinearFunction):
@@ -124,9 +112,7 @@ def broadcast(name: str, array: Array, shape: tuple[int, ...], target: str) -> A
     try:
         return jnp.broadcast_to(array, shape)
     except (TypeError, ValueError):
-        raise ValueError(
-            f"{name} has shape {array.shape}, which does not broadcast to {target} {shape}."
-        ) from None
+        raise ValueError(f"{name} has shape {array.shape}, which does not broadcast to {target} {shape}.") from None
 
 
 def bind(W: Array | Convolution, shape: tuple[int, ...]) -> Regularizer:

@@ -36,9 +36,7 @@ def fold_vmap(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
             result = jax.vmap(function, in_axes=(axes, 0))(shared, batch)
         else:
             signals = jax.tree.leaves(batch)[0].shape[1]
-            flat = folded(
-                shared, jax.tree.map(lambda leaf: leaf.reshape(size * signals, *leaf.shape[2:]), batch)
-            )
+            flat = folded(shared, jax.tree.map(lambda leaf: leaf.reshape(size * signals, *leaf.shape[2:]), batch))
             result = jax.tree.map(lambda leaf: leaf.reshape(size, signals, *leaf.shape[1:]), flat)
         return result, jax.tree.map(lambda _: True, result)
 
@@ -53,9 +51,7 @@ def per_device(function: Callable[[Any, Any], Any], batch_axes: int) -> Callable
         if not any(sharding.spec):
             return function(shared, batch)
         if any(sharding.spec[batch_axes:]):
-            raise ValueError(
-                f"y is sharded as {sharding.spec}, along a signal axis. Shard its batch axes only."
-            )
+            raise ValueError(f"y is sharded as {sharding.spec}, along a signal axis. Shard its batch axes only.")
         spec = PartitionSpec(*sharding.spec[:batch_axes])
         shared = jax.sharding.reshard(shared, sharding.update(spec=PartitionSpec()))
         batch = jax.sharding.reshard(batch, sharding.update(spec=spec))

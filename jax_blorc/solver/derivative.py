@@ -110,9 +110,7 @@ def _root_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
         return curvature + W.adjoint(jnp.where(free, v, 0)), _constraint(W, free, options.smoothing, p, v)
 
     # Declared as a linear solve, the loop can be transposed, so reverse mode works here too.
-    dx, _ = lax.custom_linear_solve(
-        multiply, tangents[2], lambda _, rhs: _inverse(system, *rhs)[:2], symmetric=True
-    )
+    dx, _ = lax.custom_linear_solve(multiply, tangents[2], lambda _, rhs: _inverse(system, *rhs)[:2], symmetric=True)
     return x, dx
 
 
@@ -130,7 +128,7 @@ def differentiable_x(
     u = jnp.where(free, minimum.solution.dual, weights * minimum.side)
     misfit = y - x if A is None else A.adjoint(y - A.apply(x))
     residuals = misfit - W.adjoint(u), -_constraint(W, free, options.smoothing, x, u)
-    system = System(*freeze((W, A)), setup, free, freeze(options))
+    system = System(freeze(W), freeze(A), setup, free, freeze(options))
     if options.differentiation == "forward":
         return _root_forward(system, x, residuals)
     probe = jnp.asarray(options.probe, x.dtype) + jnp.zeros_like(x, shape=len(x))

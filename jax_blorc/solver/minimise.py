@@ -24,9 +24,7 @@ def _tolerance(options: Options, like: Array) -> Array:
     return jnp.asarray(default if options.tol is None else options.tol, like.dtype)
 
 
-def _standardise(
-    setup: Setup, g: Array, a: Array, c: Array, noise: Array, options: Options
-) -> tuple[Problem, Array]:
+def _standardise(setup: Setup, g: Array, a: Array, c: Array, noise: Array, options: Options) -> tuple[Problem, Array]:
     """The problem with each signal divided by the likely size of its correction, so no square underflows."""
     size = jnp.maximum(peak(g), peak(jnp.minimum(jnp.abs(a), c)))
     unit = jnp.where(size >= jnp.finfo(g.dtype).tiny, size, 1)
@@ -34,9 +32,7 @@ def _standardise(
     largest = float(jnp.finfo(g.dtype).max) ** 0.75
     smoothing = jnp.asarray(options.smoothing, g.dtype) * setup.Q.gain
     a = jnp.clip(a, -largest, largest)
-    return Problem(
-        setup.W, setup.Q, g, a, c, smoothing, noise / unit, _tolerance(options, g), norm(g), norm(a)
-    ), unit
+    return Problem(setup.W, setup.Q, g, a, c, smoothing, noise / unit, _tolerance(options, g), norm(g), norm(a)), unit
 
 
 def _gap(problem: Problem, found: Iterate, response: Array) -> Array:
@@ -48,9 +44,7 @@ def _gap(problem: Problem, found: Iterate, response: Array) -> Array:
     return total(stationarity**2) / 2 + total(jnp.maximum(slack, 0))
 
 
-def minimise(
-    setup: Setup, y: Array, weights: Array, warm: tuple[Array, Array] | None, options: Options
-) -> Minimum:
+def minimise(setup: Setup, y: Array, weights: Array, warm: tuple[Array, Array] | None, options: Options) -> Minimum:
     """argmin ½‖Ax − y‖² + Σ weights·|Wx| for a batch of finite problems, from `warm` = (x, dual)."""
     W, norms, Q, factors = setup
     start = y if Q.A is None else Q.A.adjoint(y) / Q.gain
@@ -71,15 +65,11 @@ def minimise(
     side = jnp.sign(jnp.where(problem.bound > 0, found.u, response))
     dual = jnp.where(free, ratio(each(unit, free) * found.u, to_standard), side * weights)
     # With dependent rows a dual can rest on its bound while its response is zero.
-    resolution = (
-        10 * (problem.allowance(norm(found.u)) + problem.noise) / math.sqrt(max(math.prod(W.rows), 1))
-    )
+    resolution = 10 * (problem.allowance(norm(found.u)) + problem.noise) / math.sqrt(max(math.prod(W.rows), 1))
     sign = jnp.where(free | (jnp.abs(response) <= each(resolution, free)), 0, side).astype(jnp.int8)
     error = unit * jnp.sqrt(2 * _gap(problem, found, response) * Q.gain) + 4 * noise
     status = jnp.where(found.converged, jnp.int32(Status.CONVERGED), jnp.int32(Status.MAX_ITER))
-    solution = Solution(
-        x, jnp.clip(dual, -weights, weights), sign, found.iterations, found.converged, status, error
-    )
+    solution = Solution(x, jnp.clip(dual, -weights, weights), sign, found.iterations, found.converged, status, error)
     return Minimum(solution, free, side)
 
 

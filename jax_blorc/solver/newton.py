@@ -48,9 +48,7 @@ def _norms(*vectors: Array) -> Array:
     return jnp.concatenate(norms(*(vector[None] for vector in vectors)))
 
 
-def _line_search(
-    slope: Array, curvature: Array, t: Array, shift: Array, change: Array, bound: Array
-) -> Array:
+def _line_search(slope: Array, curvature: Array, t: Array, shift: Array, change: Array, bound: Array) -> Array:
     """The step in [0, 1] at which the directional derivative reaches zero.
 
     The derivative is increasing, and linear between the steps at which a row meets its bound.
@@ -60,14 +58,12 @@ def _line_search(
     t, shift, change, bound = t[None], shift[None], change[None], bound[None]
     gained = change * (jnp.clip(t + steps[:, None] * shift, -bound, bound) - jnp.clip(t, -bound, bound))
     # Unlike jnp.sum, a reduction with two operands is fused with them, so the square array is never stored.
-    zero = np.zeros((), gained.dtype)
-    summed, _ = lax.reduce(*varying_like(((gained, gained), (zero, zero)), t), lambda a, b: tuple(map(lax.add, a, b)), (1,))
+    operands, zeros = varying_like(((gained,) * 2, (np.zeros((), t.dtype),) * 2), t)
+    summed, _ = lax.reduce(operands, zeros, lambda a, b: tuple(map(lax.add, a, b)), (1,))
     derivative = slope + steps * curvature + summed
     low = jnp.argmax(jnp.where(derivative < 0, steps, -1))
     high = jnp.argmin(jnp.where(derivative < 0, 2, steps))
-    root = steps[low] + (steps[high] - steps[low]) * ratio(
-        -derivative[low], derivative[high] - derivative[low]
-    )
+    root = steps[low] + (steps[high] - steps[low]) * ratio(-derivative[low], derivative[high] - derivative[low])
     return jnp.where(derivative[-1] <= 0, 1, jnp.clip(root, 0, 1))
 
 
@@ -113,9 +109,7 @@ def _solve_one(
         excess = jnp.maximum(primal - primal_floor, dual - dual_floor)
         multiplier = jnp.where(solved, u, state.multiplier)
         converged = excess <= problem.allowance(u_norm, signal)
-        return State(
-            moved, response, multiplier, jnp.minimum(rho, largest_rho), u, excess, converged, state.steps + 1
-        )
+        return State(moved, response, multiplier, jnp.minimum(rho, largest_rho), u, excess, converged, state.steps + 1)
 
     rho = jnp.minimum(FIRST_RHO, largest_rho)
     start = State(d, a + matmul(W, d), u, rho, u, jnp.ones_like(rho), jnp.bool(False), jnp.int32(0))
@@ -136,9 +130,7 @@ def finish(problem: Problem, gram: Array, start: Iterate, max_iter: int) -> Iter
             Q = pin_null_space(Q, matmul(weighted.T, weighted))
         used = batch.iterations[signal]
         d, u = batch.d[signal], batch.u[signal]
-        squared_norm = 1 + jnp.max(
-            jnp.sum(jnp.abs(gram), axis=1) if isinstance(W, Dense) else gram
-        )  # Above ‖W‖².
+        squared_norm = 1 + jnp.max(jnp.sum(jnp.abs(gram), axis=1) if isinstance(W, Dense) else gram)  # Above ‖W‖².
         end = _solve_one(
             matrix,
             Q,
@@ -150,8 +142,6 @@ def finish(problem: Problem, gram: Array, start: Iterate, max_iter: int) -> Iter
             jnp.minimum(step_limit(W), max_iter - used),
         )
         result = Iterate(end.d.reshape(d.shape), end.u.reshape(u.shape), used + end.steps, end.converged)
-        return jax.tree.map(lambda old, new: old.at[signal].set(new), batch, result), waiting.at[signal].set(
-            False
-        )
+        return jax.tree.map(lambda old, new: old.at[signal].set(new), batch, result), waiting.at[signal].set(False)
 
     return repeat_while(lambda state: jnp.any(state[1]), next_signal, (start, ~start.converged), start.d)[0]

@@ -51,16 +51,10 @@ class Options:
         if self.tol is not None:
             _check_scalar("tol", self.tol, zero_allowed=False)
         _check_scalar("smoothing", self.smoothing, zero_allowed=True)
-        if (
-            isinstance(self.max_iter, bool)
-            or not isinstance(self.max_iter, numbers.Integral)
-            or self.max_iter < 1
-        ):
+        if isinstance(self.max_iter, bool) or not isinstance(self.max_iter, numbers.Integral) or self.max_iter < 1:
             raise ValueError(f"max_iter must be a Python integer of at least 1, but is {self.max_iter!r}.")
         if self.differentiation not in ("reverse", "forward"):
-            raise ValueError(
-                f'differentiation must be "reverse" or "forward", but is {self.differentiation!r}.'
-            )
+            raise ValueError(f'differentiation must be "reverse" or "forward", but is {self.differentiation!r}.')
         if not isinstance(self.warn, bool):
             raise ValueError(f"warn must be True or False, but is {self.warn!r}.")
 
@@ -80,12 +74,10 @@ def _check_scalar(name: str, value: Any, *, zero_allowed: bool) -> None:
     if isinstance(value, jax.core.Tracer) and value.ndim == 0:
         return
     real = (
-        isinstance(value, numbers.Real | np.ndarray | Array) and np.ndim(value) == 0 and jnp.isrealobj(value)
+        isinstance(value, numbers.Real | np.ndarray | Array) and getattr(value, "ndim", 0) == 0 and jnp.isrealobj(value)
     )
     if not (real and math.isfinite(value) and (value >= 0 if zero_allowed else value > 0)):
-        raise ValueError(
-            f"{name} must be a finite number {'≥' if zero_allowed else '>'} 0, but is {value!r}."
-        )
+        raise ValueError(f"{name} must be a finite number {'≥' if zero_allowed else '>'} 0, but is {value!r}.")
 
 
 class Solution(NamedTuple):

@@ -67,7 +67,10 @@ def by_cg(problem: Problem, factors: Factors, max_iter: int) -> Iterate:
     rhs = jnp.where(free, W.apply(problem.linear) + problem.offset, 0)
     start = Iterate(problem.linear, jnp.zeros_like(rhs), jnp.zeros_like(goal, jnp.int32), jnp.zeros_like(goal, bool))
     found, *_ = repeat_while(
-        lambda state: (state[3] < limit) & ~jnp.all(state[0].converged), refine, (start, rhs, norm(rhs), jnp.int32(0)), rhs
+        lambda state: (state[3] < limit) & ~jnp.all(state[0].converged),
+        refine,
+        (start, rhs, norm(rhs), jnp.int32(0)),
+        rhs,
     )
     if not _finishable(problem, max_iter):
         return found

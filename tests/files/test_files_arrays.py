@@ -41,9 +41,7 @@ def test_npy_without_real_numbers(tmp_path, array, cause):
 @pytest.mark.parametrize(("length", "cause"), [(10**12, "too large"), (100, "truncated")])
 def test_npy_header_is_checked_before_allocating(tmp_path, length, cause):
     with open(tmp_path / "a.npy", "wb") as file:
-        np.lib.format.write_array_header_1_0(
-            file, {"descr": "<f8", "fortran_order": False, "shape": (length,)}
-        )
+        np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (length,)})
     with pytest.raises(FileError, match=cause):
         read(tmp_path / "a.npy")
 

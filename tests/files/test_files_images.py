@@ -49,9 +49,7 @@ def test_png_keeps_metadata(tmp_path):
     text = PngImagePlugin.PngInfo()
     text.add_text("Title", "Zoë")
     path = tmp_path / "a.png"
-    Image.fromarray(noise((5, 7))).save(
-        path, dpi=(300, 300), exif=rotated(), icc_profile=b"icc", pnginfo=text
-    )
+    Image.fromarray(noise((5, 7))).save(path, dpi=(300, 300), exif=rotated(), icc_profile=b"icc", pnginfo=text)
     with Image.open(path) as old, Image.open(rewrite(path)[1]) as new:
         assert new.info == old.info and new.getexif()[274] == 6
 

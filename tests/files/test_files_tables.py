@@ -58,9 +58,7 @@ def test_only_the_numbers_change(table, encoding, ending):
     template = 'Essai n°1\n\nsite;débit\n"a;""b""\nc"; {}\nZürich;\n007;"{}"'.replace("\n", ending)
     document = table(template.format("1,50", "2,25").encode(encoding))
     assert [signal.name for signal in document.signals] == ["débit"]
-    assert document.encode([np.array([1.625, 9, -2])]) == template.format("1,6250", "-2,0000").encode(
-        encoding
-    )
+    assert document.encode([np.array([1.625, 9, -2])]) == template.format("1,6250", "-2,0000").encode(encoding)
 
 
 def test_code_page_is_noted_and_can_be_named(table):
