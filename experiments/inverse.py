@@ -129,7 +129,7 @@ def run(task: str, arguments: argparse.Namespace) -> tuple[dict[str, Any], dict[
         denoiser,
         common.tune(lambda f: score(reconstructions(scaled(denoiser, f), validation)), 2e-3, 0.5, searches),
     )
-    settings = {"epochs": 1 if arguments.quick else 8, "batch_size": 8}
+    settings = {"epochs": 1 if arguments.quick else 8, "batch_size": 8, "mesh": arguments.mesh}
     result, seconds = common.timed(lambda: blorc.fit(tuned, *training[:2], A=training.A, key=key, **settings))
     through, solving = common.timed(lambda: reconstructions(result.W, test))
     estimates = {
@@ -150,6 +150,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("test", type=Path, help="a folder of grey test images, at least 256×256")
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=TASKS)
     arguments = parser.parse_args(argv)
+    arguments.mesh = common.all_cores(arguments)
     figure, numbers = Figure(figsize=(12.5, 2.6 * len(arguments.tasks)), layout="constrained"), {}
     for panels, task in zip(figure.subplots(len(arguments.tasks), 5, squeeze=False), arguments.tasks, strict=True):
         numbers[task], examples = run(task, arguments)

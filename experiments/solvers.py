@@ -60,8 +60,8 @@ def ours(shape: Shape, *, mapped: bool = False, **options: Any) -> Solver:
     return _one_by_one(denoise) if mapped else _differentiated(denoise)
 
 
-def dual_solver(W: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """DAQP on the dual, a box-constrained QP."""
+def dual_solver(W: np.ndarray, *, reuse: bool = False) -> Callable[[np.ndarray], np.ndarray]:
+    """DAQP on the dual, a box-constrained QP. With `reuse`, all signals share one factorised workspace."""
     import daqp
 
     gram, k = W @ W.T, len(W)
@@ -69,15 +69,25 @@ def dual_solver(W: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     settings = {"primal_tol": 1e-10, "iter_limit": 100 * k}
     if k > W.shape[1]:  # A singular Hessian needs DAQP's proximal iterations.
         settings |= {"eps_prox": 1e-6, "eta_prox": 1e-12}
-    return lambda y: daqp.solve(gram, -W @ y, *box, **settings)[0]
+    if not reuse:
+        return lambda y: daqp.solve(gram, -W @ y, *box, **settings)[0]
+    model = daqp.Model()
+    model.settings = settings
+    model.setup(gram, np.zeros(k), *box)
+
+    def solve(y: np.ndarray) -> np.ndarray:
+        model.update(f=-W @ y, sense=np.zeros(k, np.int32))
+        return model.solve()[0].copy()
+
+    return solve
 
 
-def daqp_closed_form(shape: Shape, *, pseudo_inverse: bool = False) -> Solver:
+def daqp_closed_form(shape: Shape, *, pseudo_inverse: bool = False, reuse: bool = False) -> Solver:
     """The closed form by a Cholesky solve, or through W₀⁺ as the paper writes it."""
 
     def run(W: Any, noisy: Any, clean: Any, counted: Any) -> tuple[Any, Any]:
         W, noisy, clean, counted = (np.asarray(array, float) for array in (W, noisy, clean, counted))
-        solve, gram = dual_solver(W), W @ W.T
+        solve, gram = dual_solver(W, reuse=reuse), W @ W.T
         u = np.array([solve(y) for y in noisy])
         x = noisy - u @ W
         g, v = counted[:, None] * (x - clean), np.zeros_like(u)
@@ -157,7 +167,7 @@ def unrolled(shape: Shape, iterations: int = 300) -> Solver:
 
 SOLVERS: dict[str, Callable[[Shape], Solver]] = {
     "jax_blorc": ours,
-    "DAQP": daqp_closed_form,
+    "DAQP": functools.partial(daqp_closed_form, reuse=True),
     "cvxpylayers": cvxpylayers,
     "qpax": qpax,
     "JAXopt": jaxopt,

@@ -15,6 +15,7 @@ CONTENDERS = {
     "jax_blorc, tol=1e-7, warn=False": functools.partial(solvers.ours, tol=1e-7, warn=False),
     "jax_blorc, defaults, vmap": functools.partial(solvers.ours, mapped=True),
     "DAQP, Cholesky": solvers.daqp_closed_form,
+    "DAQP, Cholesky, one workspace": functools.partial(solvers.daqp_closed_form, reuse=True),
     "DAQP, pseudo-inverse": functools.partial(solvers.daqp_closed_form, pseudo_inverse=True),
 }
 

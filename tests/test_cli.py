@@ -58,7 +58,8 @@ def test_table_keeps_its_other_columns_and_empty_cells(run, tmp_path, rng):
         *(line.split(";") for line in (tmp_path / "out.csv").read_text().splitlines()[1:]), strict=True
     )
     assert (times[7], notes[7], values[30]) == ("7", "=A7", "")
-    np.testing.assert_allclose([float(v.replace(",", ".")) for v in values if v], np.delete(level, 30), atol=0.25)
+    errors = np.array([float(v.replace(",", ".")) for v in values if v]) - np.delete(level, 30)
+    assert np.sqrt(np.mean(errors**2)) < 0.15 and np.abs(errors[29:31]).max() < 0.15
 
 
 def test_nothing_is_overwritten_or_guessed(run, tmp_path):

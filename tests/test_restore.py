@@ -51,7 +51,7 @@ def test_units_change_nothing(name, scale, offset):
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.uint16, np.int16, np.int64, np.float16, np.float32])
 def test_dtype_is_kept_with_rounding_and_saturation(convex, dtype):
-    image = np.clip(3 * NOISY - 150, 0, 255).round()
+    image = np.where(CLEAN > 100, 255.0, 0)  # Its edges ring past both ends of the range.
     exact, result = (
         blorc.restore(convex, image, sigma=40),
         blorc.restore(convex, image.astype(dtype), sigma=40),

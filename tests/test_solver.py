@@ -101,6 +101,17 @@ def test_bad_signals_are_marked_and_spoil_nothing(rng):
     assert (blorc.solve(W * np.nan, y).status == blorc.Status.INVALID_INPUT).all()
 
 
+def test_nan_in_a_warm_start_or_cotangent_of_a_large_batch(rng):
+    """From this size XLA takes vectorised reductions, whose maximum drops NaN."""
+    W, y = 0.1 * np.diff(np.eye(64), axis=0), steps(rng, 100, 64)[1].astype(np.float32)
+    shapes = jax.eval_shape(blorc.solve, W, y)
+    junk = shapes._replace(x=y * np.nan, dual=np.zeros(shapes.dual.shape))
+    _, pullback, solution = jax.vjp(lambda y: ((s := blorc.solve(W, y, warm_start=junk)).x, s), y, has_aux=True)
+    assert solution.converged.all()
+    y[5, 5] = np.nan
+    assert np.isnan(pullback(jnp.asarray(y))[0]).any(axis=1).nonzero()[0].tolist() == [5]
+
+
 def test_flat_signals_and_a_zero_cotangent(rng):
     W, y = square(0.1 * D), np.array([0.0, 3.0, -1e6, 1e-9])[:, None] * np.ones(N)
     np.testing.assert_allclose(blorc.solve(W, y).x, y, rtol=1e-12)

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 from numpy.lib import format as npy_format
 
-from . import limits
-from .document import Document, FileError, Signal, damaged
+from jax_blorc.files import limits
+from jax_blorc.files.document import Document, FileError, Signal, damaged
 
 
 @dataclass(frozen=True)

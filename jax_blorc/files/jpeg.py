@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, JpegImagePlugin
 
-from . import limits
-from .document import Document, FileError, Signal, damaged
+from jax_blorc.files import limits
+from jax_blorc.files.document import Document, FileError, Signal, damaged
 
 # Coding with the input's own tables would put its compression artefacts back into the result.
 _QUALITY = 98

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from .document import FileError
+from jax_blorc.files.document import FileError
 
 MAX_BYTES = 4 * 2**30  # Of an image or array file, both on disk and decoded.
 MAX_PIXELS = 250_000_000  # Of one image or plane.

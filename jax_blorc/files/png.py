@@ -12,8 +12,8 @@ import imagecodecs
 import numpy as np
 from PIL import Image
 
-from . import limits
-from .document import Document, FileError, Signal, damaged
+from jax_blorc.files import limits
+from jax_blorc.files.document import Document, FileError, Signal, damaged
 
 _Chunk = tuple[bytes, bytes]  # Type and content.
 

@@ -4,13 +4,13 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from . import limits
-from .arrays import read_npy, read_npz
-from .document import Document, FileError, Signal
-from .jpeg import read_jpeg
-from .png import read_png
-from .tables import read_table
-from .tiff import read_tiff
+from jax_blorc.files import limits
+from jax_blorc.files.arrays import read_npy, read_npz
+from jax_blorc.files.document import Document, FileError, Signal
+from jax_blorc.files.jpeg import read_jpeg
+from jax_blorc.files.png import read_png
+from jax_blorc.files.tables import read_table
+from jax_blorc.files.tiff import read_tiff
 
 __all__ = ["SUFFIXES", "Document", "FileError", "Signal", "list_folder", "read"]
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from . import table_numbers as numbers
-from .document import FileError
-from .table_layout import Layout
+from jax_blorc.files import table_numbers as numbers
+from jax_blorc.files.document import FileError
+from jax_blorc.files.table_layout import Layout
 
 # Names that are never a reading.
 _LABEL_NAMES = re.compile(

@@ -10,9 +10,9 @@ from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
-from .document import FileError
-from .table_numbers import is_missing, is_number, is_text
-from .table_text import NONE, SPACE, is_blank, is_comment, split_rows
+from jax_blorc.files.document import FileError
+from jax_blorc.files.table_numbers import is_missing, is_number, is_text
+from jax_blorc.files.table_text import NONE, SPACE, is_blank, is_comment, split_rows
 
 _NAMES = {"tab": "\t", "\\t": "\t", "space": SPACE, "comma": ",", "semicolon": ";", "none": NONE}
 _SAMPLE_LINES = 1000

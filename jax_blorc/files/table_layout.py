@@ -6,10 +6,10 @@ from itertools import pairwise
 from pathlib import Path
 from statistics import multimode
 
-from . import limits
-from .document import FileError
-from .table_numbers import is_missing, is_number, is_text
-from .table_text import SPACE, Row, is_comment
+from jax_blorc.files import limits
+from jax_blorc.files.document import FileError
+from jax_blorc.files.table_numbers import is_missing, is_number, is_text
+from jax_blorc.files.table_text import SPACE, Row, is_comment
 
 _SAMPLE_ROWS = 1000
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average|median|std|sd|min|max|count):?", re.IGNORECASE)

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from . import limits
-from .document import FileError
+from jax_blorc.files import limits
+from jax_blorc.files.document import FileError
 
 SPACE = " "  # As a delimiter: any run of white space.
 NONE = ""  # As a delimiter: one column.

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from . import limits
-from .document import Document, FileError, Signal
-from .table_columns import Column, choose_columns
-from .table_delimiter import detect_delimiter, parse_delimiter
-from .table_layout import find_layout
-from .table_numbers import formatter
-from .table_text import Row, decode, replace_cells, split_rows
+from jax_blorc.files import limits
+from jax_blorc.files.document import Document, FileError, Signal
+from jax_blorc.files.table_columns import Column, choose_columns
+from jax_blorc.files.table_delimiter import detect_delimiter, parse_delimiter
+from jax_blorc.files.table_layout import find_layout
+from jax_blorc.files.table_numbers import formatter
+from jax_blorc.files.table_text import Row, decode, replace_cells, split_rows
 
 
 def read_table(

@@ -11,9 +11,9 @@ import numpy as np
 import tifffile
 from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
-from . import limits
-from .document import Document, FileError, Signal, damaged
-from .tiff_writing import LOSSLESS, expand_palettes, open_tiff, replace_pixels
+from jax_blorc.files import limits
+from jax_blorc.files.document import Document, FileError, Signal, damaged
+from jax_blorc.files.tiff_writing import LOSSLESS, expand_palettes, open_tiff, replace_pixels
 
 _COLOUR_CHANNELS = {
     PHOTOMETRIC.MINISBLACK: 1,

@@ -26,7 +26,7 @@ from jax_blorc.learning.loop import FitResult, Source, check_count, exact, run_e
 from jax_blorc.learning.reweighted import Learnable, Reweighted, as_learnable, penalty_of, solve_any
 from jax_blorc.learning.signals import psnr
 from jax_blorc.learning.step import StepInfo, TrainState
-from jax_blorc.operators.batch import signal_axes
+from jax_blorc.operators.batch import everywhere, signal_axes
 from jax_blorc.operators.measurements import Fourier, Mask, Measurement
 from jax_blorc.solver import arguments
 from jax_blorc.solver.options import Options, Solution
@@ -100,7 +100,7 @@ def _checked_pairs(role: str, W: Learnable, clean: Any, noisy: Any, A: Measureme
         (pattern,) = vars(A).values()
         noisy = jnp.where(arguments.broadcast("The mask", pattern, noisy.shape, f"{role}noisy's shape"), noisy, 0)
     for name, values in (("clean", clean), ("noisy", noisy)):
-        bad = int(jnp.sum(~jnp.all(jnp.isfinite(values), signal_axes(values))))
+        bad = int(jnp.sum(~everywhere(jnp.isfinite(values))))
         if bad:
             raise ValueError(f"{bad} of the {len(values)} {role}{name} signals hold NaN or inf. Remove those pairs.")
     dtype = jnp.float64 if arguments.result_dtype(noisy) == jnp.float64 else jnp.float32

@@ -71,7 +71,7 @@ def train_step(
     counted = jnp.ones(len(clean), bool) if include is None else include
     inner = (slice(None), *(slice(border, size - border) for size in clean.shape[1:]))
 
-    def everywhere(tree: Any) -> Any:
+    def over_devices(tree: Any) -> Any:
         return tree if axis_name is None else lax.psum(tree, axis_name)
 
     def summed_loss(W: Learnable, probe: Array) -> tuple[Array, Solution]:
@@ -86,7 +86,7 @@ def train_step(
         state.W, jnp.float32(0)
     )
     unconverged = jnp.sum(counted & ~solution.converged, dtype=jnp.int32) + backward.astype(jnp.int32)
-    loss, gradient, unconverged, count = everywhere((loss, gradient, unconverged, jnp.sum(counted, dtype=loss.dtype)))
+    loss, gradient, unconverged, count = over_devices((loss, gradient, unconverged, jnp.sum(counted, dtype=loss.dtype)))
     loss, gradient = jax.tree.map(lambda leaf: leaf / count.astype(leaf.dtype), (loss, gradient))
 
     updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
@@ -95,7 +95,7 @@ def train_step(
         state.W,
         value=loss,
         grad=gradient,
-        value_fn=lambda W: everywhere(summed_loss(W, jnp.float32(0))[0]) / count,
+        value_fn=lambda W: over_devices(summed_loss(W, jnp.float32(0))[0]) / count,
     )
     finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves((loss, gradient, updates))]))
     W, optimizer_state = jax.tree.map(

@@ -40,7 +40,12 @@ def norm(batch: Array) -> Array:
     return jnp.sqrt(total(batch * batch))
 
 
+def everywhere(flags: Array) -> Array:
+    return jnp.all(flags, axis=signal_axes(flags))
+
+
 def peak(batch: Array) -> Array:
+    """The largest magnitude. It is no test for NaN, which a vectorised maximum may drop."""
     return jnp.max(jnp.abs(batch), axis=signal_axes(batch), initial=0)
 
 

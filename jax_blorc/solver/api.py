@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jax_blorc.operators.batch import each, signal_axes, varying_like
+from jax_blorc.operators.batch import each, everywhere, varying_like
 from jax_blorc.operators.convolution import Convolution
 from jax_blorc.operators.measurements import Fourier, Mask, Measurement
 from jax_blorc.operators.shifted import Regularizer, set_up
@@ -158,8 +158,8 @@ def _solve_flat(
     """Solve with each invalid signal replaced by zero, so that it can neither stall nor spoil the others."""
     if isinstance(A, Mask | Fourier):
         y = Mask(*jax.tree.leaves(A)).apply(y)
-    valid = jnp.all(jnp.isfinite(y), signal_axes(y))
-    valid &= jnp.all((weights >= 0) & (weights < jnp.inf), signal_axes(weights))
+    valid = everywhere(jnp.isfinite(y))
+    valid &= everywhere((weights >= 0) & (weights < jnp.inf))
     for leaf in jax.tree.leaves((W, A, options)):
         valid &= jnp.all(jnp.isfinite(leaf))
     valid &= options.smoothing >= 0

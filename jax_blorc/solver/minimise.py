@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_blorc.operators.batch import choose, each, norm, peak, ratio, safe_norm, total
+from jax_blorc.operators.batch import choose, each, everywhere, norm, peak, ratio, safe_norm, total
 from jax_blorc.operators.shifted import Setup
 from jax_blorc.solver.options import Options, Solution, Status
 from jax_blorc.solver.problem import Iterate, Problem
@@ -55,7 +55,9 @@ def minimise(setup: Setup, y: Array, weights: Array, warm: tuple[Array, Array] |
     if warm is not None:
         d, u = (part / each(unit, part) for part in (warm[0] - start, warm[1] * to_standard))
         # A start far beyond the size of any solution, or not finite, would cost accuracy: drop it.
-        usable = (peak(d) < 1e3) & jnp.isfinite(norm(u)) & (problem.linear_norm + problem.offset_norm > 0)
+        usable = (
+            everywhere(jnp.abs(d) < 1e3) & everywhere(jnp.isfinite(u)) & (problem.linear_norm + problem.offset_norm > 0)
+        )
         warm = choose(usable, (d, u), (jnp.zeros_like(d), jnp.zeros_like(u)))
     found = by_admm(problem, factors, warm, options.max_iter)
 
@@ -86,7 +88,7 @@ def solve_kkt(
         offset = each(jnp.zeros_like(top, shape=len(top)), free)
     else:
         offset = jnp.where(free, -ratio(bottom, norms), 0)
-    finite = jnp.isfinite(peak(top)) & jnp.isfinite(peak(offset))
+    finite = everywhere(jnp.isfinite(top)) & everywhere(jnp.isfinite(offset))
     top, offset = (jnp.where(each(finite, term), term, 0) for term in (top, offset))
     bound = jnp.where(free, jnp.inf, 0).astype(top.dtype)
     noise = 4 * jnp.finfo(top.dtype).eps * safe_norm(offset)
