@@ -18,7 +18,7 @@ def run(name, tmp_path, *arguments):
             "paper_steps",
             lambda n: n["defaults"]["tuned total variation"]["mean"] > n["defaults"]["noisy"]["mean"] + 4,
         ),
-        ("paper_dct", lambda n: n["harmonics"]["tuned DCT"]["mean"] > n["harmonics"]["noisy"]["mean"] + 4),
+        ("paper_dct", lambda n: n["DCT-sparse"]["tuned DCT"]["mean"] > n["DCT-sparse"]["noisy"]["mean"] + 4),
         (
             "paper_stripes",
             lambda n: n["vertical"]["energy constant along the stripes"]["start"] == round(7 / 63, 4),

@@ -61,7 +61,7 @@ def test_solution_matches_cvxpy_and_gradients_match_finite_differences(rng, kind
             jax.tree.map(lambda leaf, on=i == varied: on * rng.normal(size=leaf.shape), part)
             for i, part in enumerate(point)
         )
-        assert_gradient_matches(lambda p: jnp.sum(jnp.sin(3 * reconstruction(p))), point, direction, step=1e-7)
+        assert_gradient_matches(lambda p: jnp.sum(jnp.sin(3 * reconstruction(p))), point, direction, step=1e-5)
 
 
 @pytest.mark.parametrize("scale", [1, 1e-4, 1e5])

@@ -30,14 +30,18 @@ def mean_psnr(W, clean, noisy):
 
 
 def test_defaults_learn_in_any_units(rng):
-    (clean, noisy), held_out = steps(rng, 1000, N), steps(rng, 300, N)
-    result = blorc.fit(START, clean, noisy, key=KEY, epochs=100, validation=held_out)
-    variation = max(mean_psnr(w * np.diff(np.eye(N), axis=0), *held_out) for w in (0.08, 0.1, 0.12, 0.14))
-    assert mean_psnr(result.W, *held_out) > variation - 0.2
+    (clean, noisy), held_out = steps(rng, 4000, N), steps(rng, 300, N)
+    result = blorc.fit(START, clean, noisy, key=KEY, validation=held_out)
+
+    def decibels(W):  # Of the loss itself. The mean PSNR of such short signals rewards a stronger penalty.
+        return float(blorc.signals.psnr(blorc.denoise(W, held_out[1]), held_out[0]))
+
+    variation = max(decibels(w * np.diff(np.eye(N), axis=0)) for w in (0.08, 0.1, 0.12, 0.14))
+    assert decibels(result.W) > variation - 0.1
     assert result.history.validation_psnr[-1] > result.history.validation_psnr[0] + 1
     assert not result.history.unconverged.any() and not result.history.skipped.any()
-    tiny = blorc.fit(1e-9 * START, 1e-9 * clean, 1e-9 * noisy, key=KEY, epochs=100)
-    assert abs(mean_psnr(1e9 * tiny.W, *held_out) - mean_psnr(result.W, *held_out)) < 0.05
+    tiny = blorc.fit(1e-9 * START, 1e-9 * clean, 1e-9 * noisy, key=KEY)
+    assert abs(decibels(1e9 * tiny.W) - decibels(result.W)) < 0.05
 
 
 def test_epoch_with_a_short_batch_visits_each_pair_once(rng):
