@@ -124,20 +124,24 @@ def run(task: str, arguments: argparse.Namespace) -> tuple[dict[str, Any], dict[
     def score(estimates: np.ndarray) -> float:
         return common.scores(estimates, validation.clean).mean()
 
+    def at_best_strength(W: blorc.Convolution, low: float, high: float, steps: int) -> blorc.Convolution:
+        return scaled(W, common.tune(lambda f: score(reconstructions(scaled(W, f), validation)), low, high, steps))
+
     weight = common.tune(lambda w: score(variation(w, validation)), 1e-4, 0.1, searches + 3)
-    tuned = scaled(
-        denoiser,
-        common.tune(lambda f: score(reconstructions(scaled(denoiser, f), validation)), 2e-3, 0.5, searches),
-    )
-    settings = {"epochs": 1 if arguments.quick else 8, "batch_size": 8, "mesh": arguments.mesh}
+    tuned = at_best_strength(denoiser, 2e-3, 0.5, searches)
+    # Smoothing is relative to the filters' norm, which at this little noise is tiny.
+    smoothing, border, batch_size = (3, 0, 32) if task == "sensing" else (15, 4, 8)
+    settings = {"epochs": 1 if arguments.quick else 8, "batch_size": batch_size, "border": border}
+    settings |= {"mesh": arguments.mesh, "options": blorc.Options(max_iter=30, smoothing=smoothing, warn=False)}
     result, seconds = common.timed(lambda: blorc.fit(tuned, *training[:2], A=training.A, key=key, **settings))
-    through, solving = common.timed(lambda: reconstructions(result.W, test))
+    learned = at_best_strength(result.W, 0.3, 1.5, searches - 2 or 1)
+    through, solving = common.timed(lambda: reconstructions(learned, test))
     estimates = {
         "total variation": variation(weight, test),
         "denoising filters": reconstructions(tuned, test),
     }
     estimates["learned through A"] = through
-    numbers = {name: round(common.scores(x, test.clean).mean(), 2) for name, x in estimates.items()}
+    numbers = {name: round(float(common.scores(x, test.clean).mean()), 2) for name, x in estimates.items()}
     numbers |= {"training, s": round(seconds), "s for each test signal": round(solving / len(through), 3)}
     start = test.measured @ test.A if task == "sensing" else test.A.adjoint(test.measured)
     shown = min(2, len(through) - 1)

@@ -118,3 +118,12 @@ def test_a_shared_null_vector_gets_no_component(rng, W):
 def test_errors_give_the_shapes(A, message):
     with pytest.raises((ValueError, TypeError), match=message):
         blorc.reconstruct(MATRIX, np.ones(N), A)
+
+
+@pytest.mark.parametrize("W", [1e-4 * MATRIX, blorc.transforms.difference_filters(1, 1e-5)], ids=["dense", "filters"])
+def test_weak_penalty_fills_gaps_early_and_keeps_its_warm_start(rng, W):
+    A, y = blorc.Mask(np.arange(N) % 3 != 1), 5 + steps(rng, 2, N)[1]
+    exact, budget = blorc.solve(W, y, A=A), blorc.Options(max_iter=10)
+    assert exact.converged.all()
+    assert relative_error(blorc.solve(W, y, A=A, warm_start=exact, options=budget).x, exact.x) < 1e-6
+    assert relative_error(blorc.solve(W, y, A=A, options=budget).x, exact.x) < 0.1  # Empty gaps give 0.6.

@@ -181,3 +181,12 @@ def test_recorrupted_loss_is_the_supervised_loss_plus_a_constant():
 def test_errors(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_border_is_left_out_of_the_loss(rng):
+    clean, noisy = steps(rng, 5, N)
+    settings = {"key": KEY, "epochs": 1, "options": TIGHT}
+    expected = np.sum((blorc.denoise(START, noisy, options=TIGHT) - clean)[:, 2:-2] ** 2) / (2 * 5)
+    np.testing.assert_allclose(blorc.fit(START, clean, noisy, border=2, **settings).history.loss, [expected], rtol=1e-6)
+    with pytest.raises(ValueError, match="border is 6"):
+        blorc.fit(START, clean, noisy, border=6, **settings)

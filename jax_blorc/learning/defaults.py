@@ -25,7 +25,8 @@ def default_options(W: Learnable, A: Any) -> OptionsSchedule:
     """Smoothed solves, since the exact gradient ignores rows that are about to become active."""
     if isinstance(penalty_of(W), Convolution):
         # A deliberate budget: more iterations buy less than more steps do.
-        return Options(max_iter=12 if A is None else 30, smoothing=0.1, warn=False)
+        iterations, smoothing = (12, 0.1) if A is None else (30, 1.0)
+        return Options(max_iter=iterations, smoothing=smoothing, warn=False)
     return lambda progress: Options(tol=1e-3, smoothing=0.3 * (1e-3 / 0.3) ** progress)
 
 

@@ -48,6 +48,7 @@ def fit(
     mesh: Mesh | None = None,
     options: OptionsSchedule | None = None,
     zero_mean: bool = True,
+    border: int = 0,
     callback: Callable[[FitResult], Any] | None = None,
     resume: FitResult | None = None,
 ) -> FitResult:
@@ -66,6 +67,8 @@ def fit(
         options: Solver settings, or a function from the fraction of training done to them. The default
             uses smoothing, and for filters a fixed budget of iterations.
         zero_mean: Whether filters are kept at zero mean. A matrix is never constrained.
+        border: How many samples at each edge the loss leaves out. For crops of larger signals, whose
+            edges lie under few filter positions, use the filters' width less one.
         callback: Called with the `FitResult` so far after each epoch.
         resume: A `FitResult` of an unfinished run with the same arguments.
     """
@@ -73,7 +76,9 @@ def fit(
     check_count("batch_size", batch_size)
     W, A, devices = as_learnable(W), arguments.as_measurement(A), Devices.of(mesh)
     clean, noisy = _checked_pairs("", W, clean, noisy, A)
-    source = _shuffled_pairs(W, clean, noisy, A, min(batch_size, len(clean)), devices)
+    if not (isinstance(border, int) and 0 <= 2 * border < min(clean.shape[1:])):
+        raise ValueError(f"border is {border!r}, but must be an integer ≥ 0 that leaves some of {clean.shape[1:]}.")
+    source = _shuffled_pairs(W, clean, noisy, A, min(batch_size, len(clean)), border, devices)
     if optimizer is None:
         steps = epochs * len(source.sizes)
         optimizer = in_dct_basis(default_optimizer(W, _noise_level(W, clean, noisy, A), steps))
@@ -117,7 +122,7 @@ def _noise_level(W: Learnable, clean: Array, noisy: Array, A: Measurement | None
 
 
 def _shuffled_pairs(
-    W: Learnable, clean: Array, noisy: Array, A: Measurement | None, batch_size: int, devices: Devices
+    W: Learnable, clean: Array, noisy: Array, A: Measurement | None, batch_size: int, border: int, devices: Devices
 ) -> Source:
     count, steps = len(clean), -(-len(clean) // batch_size)
     absent = devices.round_up(count)  # The index that pads a batch.
@@ -146,12 +151,13 @@ def _shuffled_pairs(
             A=A if masks is None else Mask(masks),
             warm_start=None if start is None else Solution(*start, *[None] * 5),  # type: ignore[arg-type]
             include=devices.share(indices) < count,
+            border=border,
         )
         found = None if warm is None else (info.solution.x, info.solution.dual)
         return state, info, devices.store(warm, indices, found)
 
     sizes = np.minimum(batch_size, count - batch_size * np.arange(steps))
-    settings = {"data": fingerprint.of_arrays((clean, noisy, A)), "batch size": batch_size}
+    settings = {"data": fingerprint.of_arrays((clean, noisy, A)), "batch size": batch_size, "border": border}
     data = devices.split((clean, noisy, masks))
     return Source(plan, visit, sizes, A if masks is None else None, data, devices.split(warm), settings)
 

@@ -25,6 +25,7 @@ Regularizer = Dense | Periodic
 CG_REDUCTION = 0.1
 CG_STEPS = 30
 RHO_DENSE, RHO_FILTERS = 3.0, 5.0
+RHO_FILTERS_WITH_A = 0.2  # AᵀA has small eigenvalues, and the penalty is usually weak.
 
 
 @jax.tree_util.register_dataclass
@@ -143,7 +144,7 @@ def set_up(W: Regularizer, A: Measurement | None) -> Setup:
     W, norms = W.normalised()
     Q = data_term(W, A, norms)
     # The best ρ is inversely proportional to the mean eigenvalue of WᵀW, which is k/n.
-    base = RHO_DENSE if isinstance(W, Dense) else RHO_FILTERS
+    base = RHO_DENSE if isinstance(W, Dense) else RHO_FILTERS if A is None else RHO_FILTERS_WITH_A
     rho = jnp.asarray(base / max(math.prod(W.rows) / math.prod(W.shape), 1), norms.dtype)
     return Setup(W, norms, Q, factorise(W, Q, W.gram(), rho))
 

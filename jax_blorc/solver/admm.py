@@ -22,13 +22,14 @@ from jax_blorc.operators.batch import choose, matmul, norms, repeat_while, total
 from jax_blorc.operators.dense import Dense
 from jax_blorc.operators.shifted import Factors, factorise, shifted_solve
 from jax_blorc.solver import anderson
-from jax_blorc.solver.problem import Iterate, Problem
+from jax_blorc.solver.problem import Iterate, Problem, Warm
 
 RELAXATION = 1.7  # α
 BLOCK = 8  # Iterations between stopping tests.
 PLAIN_BUDGET = 40  # Up to this many iterations, tests and acceleration cost more than they save.
 FIRST_REVIEW = 24  # ρ is reviewed here, and then at intervals that grow by half.
 START_CLIP = 10.0
+FIRST_SOLVES = 3
 IMBALANCE = 2.0
 
 Respond = Callable[[Array, Array], tuple[Array, Array]]
@@ -185,23 +186,32 @@ def _advance(problem: Problem, state: State, max_iter: int) -> State:
     )
 
 
+def _cold_start(problem: Problem, factors: Factors) -> tuple[Array, Array]:
+    """s and d for z = 0."""
+    s, d = -factors.rho * problem.offset, jnp.zeros_like(problem.linear)
+    if problem.Q.A is None:  # Not so far from z = a that a weak penalty cannot make up the distance.
+        return jnp.clip(s, -START_CLIP * problem.bound, START_CLIP * problem.bound), d
+    s = jnp.broadcast_to(s, problem.bound.shape)
+    if not problem.Q.exact:
+        # The first solve fills in what A does not see. A weak penalty would be slow to mend an error there.
+        d = lax.fori_loop(0, FIRST_SOLVES, lambda _, d: _primal(problem, factors, s, d)[0], d)
+    return s, d
+
+
 def admm(
     problem: Problem,
     factors: Factors,
-    warm: tuple[Array, Array] | None,
+    warm: Warm | None,
     max_iter: int,
     worthwhile: Callable[[Array, Array], Array | bool],
 ) -> Iterate:
-    """Iterate from `warm` = (d, u) while some signal is unconverged and `worthwhile(count, how many)`."""
+    """Iterate while some signal is unconverged and `worthwhile(count, how many)`."""
     W, g = problem.W, problem.linear
     rho = factors.rho
-    if warm is None:
-        # Start from z = 0, but not so far from z = a that a weak penalty cannot make up the distance.
-        reach = START_CLIP * problem.bound
-        s, d = -jnp.clip(rho * problem.offset, -reach, reach), jnp.zeros_like(g)
-    else:
-        d, u = warm
-        s = jnp.clip(u, -problem.bound, problem.bound) + W.apply(rho * d)
+    s, d = _cold_start(problem, factors)
+    if warm is not None:
+        resumed = jnp.clip(warm.u, -problem.bound, problem.bound) + W.apply(rho * warm.d)
+        s, d = choose(warm.usable, (resumed, warm.d), (s, d))
 
     if max_iter <= PLAIN_BUDGET:
         point = _evaluate(problem, factors, *_run(problem, factors, s, d, max_iter - 1))

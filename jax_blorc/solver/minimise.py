@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_blorc.operators.batch import choose, each, everywhere, norm, peak, ratio, safe_norm, total
+from jax_blorc.operators.batch import each, everywhere, norm, peak, ratio, safe_norm, total
 from jax_blorc.operators.shifted import Setup
 from jax_blorc.solver.options import Options, Solution, Status
-from jax_blorc.solver.problem import Iterate, Problem
+from jax_blorc.solver.problem import Iterate, Problem, Warm
 from jax_blorc.solver.stages import by_admm, by_cg
 
 
@@ -52,14 +52,15 @@ def minimise(setup: Setup, y: Array, weights: Array, warm: tuple[Array, Array] |
     to_standard = norms / Q.gain
     noise = jnp.finfo(start.dtype).eps * math.sqrt(math.prod(W.rows) / math.prod(W.shape)) * safe_norm(start)
     problem, unit = _standardise(setup, linear, W.apply(start), weights * to_standard, noise, options)
+    resumed = None
     if warm is not None:
         d, u = (part / each(unit, part) for part in (warm[0] - start, warm[1] * to_standard))
         # A start far beyond the size of any solution, or not finite, would cost accuracy: drop it.
-        usable = (
-            everywhere(jnp.abs(d) < 1e3) & everywhere(jnp.isfinite(u)) & (problem.linear_norm + problem.offset_norm > 0)
-        )
-        warm = choose(usable, (d, u), (jnp.zeros_like(d), jnp.zeros_like(u)))
-    found = by_admm(problem, factors, warm, options.max_iter)
+        # Where A sees nothing, the correction is as large as the signal, however weak the penalty.
+        reach = 1e3 * (jnp.ones_like(unit) if Q.A is None else 1 + peak(start) / unit)
+        near = everywhere(jnp.abs(d) < each(reach, d)) & everywhere(jnp.isfinite(u))
+        resumed = Warm(d, u, near & (problem.linear_norm + problem.offset_norm > 0))
+    found = by_admm(problem, factors, resumed, options.max_iter)
 
     x = start + each(unit, start) * found.d
     response = problem.offset + W.apply(found.d)

@@ -39,6 +39,14 @@ class Problem:
         return self.tol * (self.linear_norm[signal] + jnp.minimum(dual_norm, self.offset_norm[signal]))
 
 
+class Warm(NamedTuple):
+    """Where to start. A signal that is not `usable` starts cold."""
+
+    d: Array
+    u: Array
+    usable: Array
+
+
 class Iterate(NamedTuple):
     """A batch of candidate solutions."""
 

@@ -11,7 +11,7 @@ from jax_blorc.operators.dense import Dense
 from jax_blorc.operators.shifted import RHO_DENSE, Factors
 from jax_blorc.solver import newton
 from jax_blorc.solver.admm import PLAIN_BUDGET, admm
-from jax_blorc.solver.problem import Iterate, Problem
+from jax_blorc.solver.problem import Iterate, Problem, Warm
 
 # Finishing one signal by Newton's method costs about this many of its ADMM iterations per unknown.
 NEWTON_COST = 50
@@ -23,7 +23,7 @@ def _finishable(problem: Problem, max_iter: int) -> bool:
     return max_iter > PLAIN_BUDGET and len(problem.linear) > 0 and newton.applies_to(problem.W)
 
 
-def by_admm(problem: Problem, factors: Factors, warm: tuple[Array, Array] | None, max_iter: int) -> Iterate:
+def by_admm(problem: Problem, factors: Factors, warm: Warm | None, max_iter: int) -> Iterate:
     if not _finishable(problem, max_iter):
         return admm(problem, factors, warm, max_iter, lambda count, waiting: True)
 
