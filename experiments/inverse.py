@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from matplotlib.figure import Figure
+from skimage.data import camera
 
 import jax_blorc as blorc
 from experiments import common, figures
@@ -135,17 +136,22 @@ def run(task: str, arguments: argparse.Namespace) -> tuple[dict[str, Any], dict[
     settings |= {"mesh": arguments.mesh, "options": blorc.Options(max_iter=30, smoothing=smoothing, warn=False)}
     result, seconds = common.timed(lambda: blorc.fit(tuned, *training[:2], A=training.A, key=key, **settings))
     learned = at_best_strength(result.W, 0.3, 1.5, searches - 2 or 1)
-    through, solving = common.timed(lambda: reconstructions(learned, test))
-    estimates = {
-        "total variation": variation(weight, test),
-        "denoising filters": reconstructions(tuned, test),
+    methods = {
+        "total variation": lambda data: variation(weight, data),
+        "denoising filters": lambda data: reconstructions(tuned, data),
+        "learned through A": lambda data: reconstructions(learned, data),
     }
-    estimates["learned through A"] = through
-    numbers = {name: round(float(common.scores(x, test.clean).mean()), 2) for name, x in estimates.items()}
-    numbers |= {"training, s": round(seconds), "s for each test signal": round(solving / len(through), 3)}
-    start = test.measured @ test.A if task == "sensing" else test.A.adjoint(test.measured)
-    shown = min(2, len(through) - 1)
-    return numbers, {name: x[shown] for name, x in ({"clean": test.clean, "Aᵀy": start} | estimates).items()}
+    numbers = {}
+    for name, method in methods.items():
+        estimates, solving = common.timed(lambda method=method: method(test))
+        numbers[name] = round(float(common.scores(estimates, test.clean).mean()), 2)
+    numbers |= {"training, s": round(seconds), "s for each test signal": round(solving / len(test.clean), 3)}
+
+    # The picture shows a freely licensed image, which the test images need not be.
+    shown = measure(task, test.clean[2:3] if task == "sensing" else camera()[None, 48:288, 152:392] / 255, seed=3)
+    start = shown.measured @ shown.A if task == "sensing" else shown.A.adjoint(shown.measured)
+    examples = {"clean": shown.clean, "Aᵀy": start} | {name: method(shown) for name, method in methods.items()}
+    return numbers, {name: x[0] for name, x in examples.items()}
 
 
 def main(argv: list[str] | None = None) -> None:
