@@ -15,7 +15,7 @@ def main(argv: list[str] | None = None) -> None:
     images = {"noisy": noisy} | {
         name: blorc.restore(blorc.pretrained(name), noisy) for name in ("photo-convex", "photo")
     }
-    figure = Figure(figsize=(12, 3.2), layout="constrained")
+    figure = Figure(figsize=(12, 3.6), layout="constrained")
     *panels, last = figure.subplots(1, 4)
     for axes, (name, image) in zip(panels, images.items(), strict=True):
         figures.picture(axes, image, f"{name}: {common.scores([image], [clean])[0]:.1f} dB")

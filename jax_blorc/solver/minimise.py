@@ -48,7 +48,8 @@ def minimise(setup: Setup, y: Array, weights: Array, warm: tuple[Array, Array] |
     """argmin ½‖Ax − y‖² + Σ weights·|Wx| for a batch of finite problems, from `warm` = (x, dual)."""
     W, norms, Q, factors = setup
     start = y if Q.A is None else Q.A.adjoint(y) / Q.gain
-    linear = jnp.zeros_like(y) if Q.A is None else start - Q.apply(start)
+    # Unlike a constant, 0·y is not reduced at compile time, which takes seconds for a large batch.
+    linear = 0 * y if Q.A is None else start - Q.apply(start)
     to_standard = norms / Q.gain
     noise = jnp.finfo(start.dtype).eps * math.sqrt(math.prod(W.rows) / math.prod(W.shape)) * safe_norm(start)
     problem, unit = _standardise(setup, linear, W.apply(start), weights * to_standard, noise, options)
