@@ -7,7 +7,7 @@ demo: .venv/cli
 	$(BIN)/jax-blorc demo --force
 
 test: .venv/test lint
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: .venv/test
 	$(BIN)/ruff check .
