@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 SMALL_SIGNAL = 2048  # Longer signals need the accuracy and speed of a tree reduction.
@@ -22,11 +23,12 @@ def signal_axes(batch: Array) -> tuple[int, ...]:
 
 def totals(*batches: Array) -> tuple[Array, ...]:
     """`total` of several batches of one shape."""
-    first = batches[0]
-    if first.ndim > 2 or first.shape[1] > SMALL_SIGNAL:
+    size = math.prod(batches[0].shape[1:])
+    if size > SMALL_SIGNAL:
         return tuple(map(total, batches))
     # On a CPU one product with ones beats a reduction for each, to run and to compile.
-    return tuple(matmul(jnp.concatenate(batches), jnp.ones(first.shape[1], first.dtype)).reshape(len(batches), -1))
+    stacked = lax.collapse(jnp.concatenate(batches), 1)
+    return tuple(matmul(stacked, jnp.ones(size, stacked.dtype)).reshape(len(batches), -1))
 
 
 def norms(*batches: Array) -> tuple[Array, ...]:
@@ -34,6 +36,9 @@ def norms(*batches: Array) -> tuple[Array, ...]:
 
 
 def total(batch: Array) -> Array:
+    size = math.prod(batch.shape[1:])
+    if 1 < size <= SMALL_SIGNAL and jnp.issubdtype(batch.dtype, jnp.floating):
+        return matmul(lax.collapse(batch, 1), jnp.ones(size, batch.dtype))
     return jnp.sum(batch, axis=signal_axes(batch))
 
 
@@ -43,6 +48,18 @@ def norm(batch: Array) -> Array:
 
 def everywhere(flags: Array) -> Array:
     return jnp.all(flags, axis=signal_axes(flags))
+
+
+def highest(batch: Array) -> Array:
+    """The largest entry, or 0 if that is larger."""
+    # On a CPU, XLA hands `jnp.max` and the arithmetic before it to a library that can be ten times slower.
+    return fused_reduce(batch, lax.max, signal_axes(batch))
+
+
+def fused_reduce(values: Array, combine: Callable[[Array, Array], Array], axes: tuple[int, ...]) -> Array:
+    """Reduce from zero. With a second operand XLA fuses a reduction with its input, which is then never stored."""
+    operands, zeros = varying_like(((values,) * 2, (np.zeros((), values.dtype),) * 2), values)
+    return lax.reduce(operands, zeros, lambda a, b: tuple(map(combine, a, b)), axes)[0]
 
 
 def peak(batch: Array) -> Array:

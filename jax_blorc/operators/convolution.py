@@ -1,8 +1,9 @@
 """Filter banks: the public `Convolution`, and its periodic extension for the solver."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,10 +12,13 @@ import numpy as np
 from jax import Array, lax
 
 from jax_blorc.operators.arrays import Shape, as_floats
+from jax_blorc.operators.banded import Band
 from jax_blorc.operators.batch import each, matmul, multiply_spectrum, ratio, safe_norm, signal_axes, total, transposed
 from jax_blorc.operators.forward import ForwardModel
 from jax_blorc.operators.regularizer import Regularizer
 from jax_blorc.operators.shifted import Factors, ShiftedSystem
+
+FEW_TAPS = 16
 
 
 @jax.tree_util.register_dataclass
@@ -92,6 +96,16 @@ class Convolution(Regularizer):
         return Convolution(function(self.filters))
 
 
+def _windows(taps: Sequence[int], shape: Shape) -> Iterator[tuple[Shape, tuple[slice, ...]]]:
+    """Each tap, and the part of a signal that it slides over."""
+    for tap in np.ndindex(*taps):
+        yield tap, tuple(slice(i, i + size - t + 1) for i, size, t in zip(tap, shape, taps, strict=True))
+
+
+def _sum(terms: Iterator[Array]) -> Array:
+    return functools.reduce(jnp.add, terms)
+
+
 def correlate(filters: Array, x: Array) -> Array:
     """Valid cross-correlation of a batch, as shifted copies and one matrix product.
 
@@ -99,6 +113,8 @@ def correlate(filters: Array, x: Array) -> Array:
     many-to-one-channel case has no fast kernel.
     """
     count, *taps = filters.shape
+    if filters.size <= FEW_TAPS:
+        return _sum(each(filters[:, *tap], x)[None] * x[:, None, *part] for tap, part in _windows(taps, x.shape[1:]))
     shifted = x[:, None]
     for axis in reversed(range(len(taps))):
         size = x.shape[axis + 1] - taps[axis] + 1
@@ -133,12 +149,25 @@ class Periodic(Regularizer):
         margins = [(0, 0)] + [(0, tap - 1) for tap in self.filters.shape[1:]]
         return correlate(self.filters, jnp.pad(x, margins, mode="wrap"))
 
+    def adjoint(self, u: Array) -> Array:
+        if not 0 < self.filters.size <= FEW_TAPS:
+            return super().adjoint(u)
+        count, *taps = self.filters.shape
+        u = jnp.pad(u, [(0, 0), (0, 0)] + [(tap - 1, 0) for tap in taps], mode="wrap")
+        flipped = jnp.flip(self.filters, signal_axes(self.filters))
+        windows = list(_windows(taps, u.shape[2:]))
+        return _sum(flipped[k, *tap] * u[:, k, *part] for k in range(count) for tap, part in windows)
+
     def squared_row_norms(self) -> Array:
         return each(total(self.filters**2), self.filters)[None]
 
     def normalised(self) -> tuple["Periodic", Array]:
         bank, norms = Convolution(self.filters).normalised()
-        return bank.fitted(self.shape), norms
+        if self.filters.dtype != jnp.float64:
+            return bank.fitted(self.shape), norms
+        # A short factor scales short taps exactly, so that differences still cancel a polynomial exactly.
+        factors = lax.reduce_precision(ratio(1.0, norms), exponent_bits=11, mantissa_bits=28)
+        return Periodic(factors[0] * self.filters, self.shape), ratio(1.0, factors)
 
     def shifted_system(self, A: ForwardModel, like: Array) -> "SpectralSystem":
         spectrum = A.spectrum(self.shape)
@@ -165,6 +194,15 @@ class Periodic(Regularizer):
 @dataclasses.dataclass(frozen=True)
 class SpectralSystem(ShiftedSystem):
     """The shifted solve by FFT."""
+
+    W: Periodic
+
+    @property
+    def banded(self) -> bool:
+        return len(self.W.shape) == 1 and (self.A.isometric or self.A.samplewise)
+
+    def factorise_band(self, diagonal: Array, stiffness: Array) -> Band:
+        return Band.of(self.W.filters, diagonal, stiffness)
 
     def apply_gram(self, x: Array) -> Array:
         return multiply_spectrum(x, self.gram)

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jax_blorc.operators.arrays import Shape, as_floats
 from jax_blorc.operators.batch import basis, matmul, ratio, safe_norm
+from jax_blorc.operators.cpu import at, one_kernel, put
 from jax_blorc.operators.finishing import pin_null_space
 from jax_blorc.operators.forward import ForwardModel
 from jax_blorc.operators.regularizer import Regularizer
@@ -98,6 +99,7 @@ class DenseSystem(ShiftedSystem):
 
     W: Dense
 
+    dense: ClassVar[bool] = True
     FIRST_RHO: ClassVar[tuple[float, float]] = (3.0, 3.0)
     RHO_LIMIT: ClassVar[float] = -0.3  # An explicit inverse loses accuracy as ρ grows.
 
@@ -108,8 +110,7 @@ class DenseSystem(ShiftedSystem):
         return matmul(x, factors.inverse)
 
     def factorise(self, rho: Array) -> Factors:
-        root = _invert_triangle(lax.linalg.cholesky(self.model + rho * self.gram, symmetrize_input=False))
-        inverse = matmul(root.T, root)
+        inverse = invert_positive(self.model + rho * self.gram)
         return Factors(rho, inverse, matmul(self.W.matrix, self.W.apply(rho * inverse)) if self.couples else None)
 
     @property
@@ -127,20 +128,24 @@ class DenseSystem(ShiftedSystem):
         return jnp.max(jnp.sum(jnp.abs(self.gram), axis=1))
 
 
+def invert_positive(matrix: Array) -> Array:
+    root = _invert_triangle(lax.linalg.cholesky(matrix, symmetrize_input=False))
+    return matmul(root.T, root)
+
+
 def _invert_triangle(lower: Array) -> Array:
-    identity = basis(lower.shape[:1], lower)
-
-    def by_library() -> Array:
-        return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
-
-    def by_rows() -> Array:
-        diagonal = jnp.diag(lower)[:, None]
-        steps = jnp.tril(-lower / diagonal, -1) + identity
-
-        def substitute(row: Array, inverse: Array) -> Array:
-            return lax.dynamic_update_index_in_dim(inverse, matmul(steps[row], inverse), row, 0)
-
-        return lax.fori_loop(0, len(lower), substitute, identity / diagonal)
+    def by_library(lower: Array) -> Array:
+        return lax.linalg.triangular_solve(lower, basis(lower.shape[:1], lower), left_side=True, lower=True)
 
     # On a CPU the library wakes BLAS threads, which for a small matrix costs more than the whole solve.
-    return lax.platform_dependent(cpu=by_rows, default=by_library) if len(lower) <= 128 else by_library()
+    return lax.platform_dependent(lower, cpu=_by_rows, default=by_library) if len(lower) <= 128 else by_library(lower)
+
+
+def _by_rows(lower: Array) -> Array:
+    identity, diagonal = basis(lower.shape[:1], lower), jnp.diagonal(lower)[:, None]
+    return _substitute(jnp.tril(-lower / diagonal, -1) + identity, identity / diagonal)
+
+
+@one_kernel
+def _substitute(steps: Array, start: Array) -> Array:
+    return lax.fori_loop(0, len(steps), lambda row, inverse: put(inverse, row, matmul(at(steps, row), inverse)), start)

@@ -29,6 +29,7 @@ class ForwardModel(abc.ABC):
 
     per_signal: ClassVar[tuple[str, ...]] = ()  # Fields that are broadcast against y, so each signal has its own.
     isometric: ClassVar[bool] = False  # Whether AᵀA = I, which allows the shortcuts of denoising.
+    samplewise: ClassVar[bool] = False  # Whether AᵀA is diagonal, which keeps the system of a series banded.
     complex_data: ClassVar[bool] = False  # Whether y is complex.
 
     @abc.abstractmethod

@@ -11,6 +11,8 @@ from jax_blorc.operators.forward import Curvature, ForwardModel
 
 
 class _Diagonal(ForwardModel):
+    samplewise = True
+
     def adjoint(self, y: Array) -> Array:
         return self.apply(y)
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jax_blorc.operators.banded import Band
 from jax_blorc.operators.batch import basis, matmul, norm
 from jax_blorc.operators.cg import conjugate_gradients
 from jax_blorc.operators.finishing import WrittenOut, pin_null_space
@@ -48,6 +49,7 @@ class ShiftedSystem:
 
     # ρ for a W with k = n: in denoising, and with an A, whose small eigenvalues call for less.
     FIRST_RHO: ClassVar[tuple[float, float]] = (5.0, 0.2)
+    dense: ClassVar[bool] = False  # Whether W is held as a matrix.
     RHO_LIMIT: ClassVar[float] = -0.5  # ρ and 1/ρ stay below this power of the machine epsilon.
 
     @classmethod
@@ -94,6 +96,15 @@ class ShiftedSystem:
     def couples(self) -> bool:
         """Whether one product with a k×k matrix is cheaper than Wᵀ, the solve and W in turn."""
         return False
+
+    @property
+    def banded(self) -> bool:
+        """Whether Q is diagonal and `factorise_band` is available."""
+        return False
+
+    def factorise_band(self, diagonal: Array, stiffness: Array) -> Band:
+        """diag(`diagonal`) + WᵀΘW for each signal, where Θ is the `stiffness` of each row."""
+        raise NotImplementedError
 
     # The exact finishing step.
 

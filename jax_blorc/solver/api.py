@@ -17,9 +17,10 @@ from jax_blorc.operators.regularizer import Regularizer
 from jax_blorc.solver import arguments
 from jax_blorc.solver.batching import fold_vmap, per_device
 from jax_blorc.solver.derivative import Inputs, differentiable_x, frozen
-from jax_blorc.solver.minimise import Minimum, Setup, minimise
+from jax_blorc.solver.minimise import Minimum, minimise
 from jax_blorc.solver.options import Options, Solution, Status, WarmStart
 from jax_blorc.solver.reporting import warn_of_failures
+from jax_blorc.solver.setup import Setup
 
 DEFAULTS = Options()
 

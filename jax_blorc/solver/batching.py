@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
 
@@ -34,6 +34,25 @@ def fold_vmap(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
         return result, jax.tree.map(lambda _: True, result)
 
     return folded
+
+
+def in_groups(function: Callable[..., Any], most: int, *batch: Any) -> Any:
+    """`function(*batch)` for at most `most` signals at a time, so that its arrays stay in the cache.
+
+    A group also ends with its own slowest signal, rather than with that of the batch.
+    """
+    signals = len(jax.tree.leaves(batch)[0])
+    if signals <= most:
+        return function(*batch)
+    groups = -(-signals // most)
+    size = min(-(-signals // groups // 8) * 8, most)
+
+    def grouped(leaf: Array) -> Array:
+        filled = jnp.pad(leaf, [(0, groups * size - signals)] + [(0, 0)] * (leaf.ndim - 1), mode="edge")
+        return filled.reshape(groups, size, *leaf.shape[1:])
+
+    results = lax.map(lambda group: function(*group), jax.tree.map(grouped, batch))
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:signals], results)
 
 
 def per_device(function: Callable[[Any, Any], Any], batch_axes: int) -> Callable[[Any, Any], Any]:

@@ -19,11 +19,12 @@ from jax import Array, lax
 from jax_blorc.operators.forward import ForwardModel
 from jax_blorc.operators.regularizer import Regularizer
 from jax_blorc.solver.batching import fold_vmap
-from jax_blorc.solver.minimise import Minimum, Setup, solve_kkt
+from jax_blorc.solver.minimise import Minimum, solve_kkt
 from jax_blorc.solver.options import Options
 from jax_blorc.solver.problem import Candidate
 from jax_blorc.solver.refusals import first_order_only, reverse_only, without_derivative
 from jax_blorc.solver.reporting import warn_of_failures
+from jax_blorc.solver.setup import Setup
 
 
 class Inputs(NamedTuple):

@@ -7,29 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_blorc.operators.batch import each, everywhere, norm, peak, ratio, safe_norm, total
-from jax_blorc.operators.forward import ForwardModel
-from jax_blorc.operators.regularizer import Regularizer
-from jax_blorc.operators.shifted import Factors, ShiftedSystem
+from jax_blorc.operators.shifted import ShiftedSystem
+from jax_blorc.solver.methods import Method, by_best_method
 from jax_blorc.solver.options import Options, Solution, Status, WarmStart
 from jax_blorc.solver.problem import Candidate, Problem, Warm
-from jax_blorc.solver.stages import solve_linear, solve_standard
-
-
-class Setup(NamedTuple):
-    """The work on W and A that a batch shares, and that the solve for the derivative uses again."""
-
-    system: ShiftedSystem
-    row_norms: Array  # That were divided out of W.
-    factors: Factors
-
-    @classmethod
-    def of(cls, W: Regularizer, A: ForwardModel, like: Array) -> "Setup":
-        W, row_norms = W.normalised()
-        system = W.shifted_system(A, like)
-        return cls(system, row_norms, system.factorise(jnp.asarray(system.first_rho(), like.dtype)))
-
-    def with_own(self, arrays: dict[str, Array]) -> "Setup":
-        return self._replace(system=self.system.with_own(arrays))
+from jax_blorc.solver.setup import Setup
 
 
 class Minimum(NamedTuple):
@@ -40,6 +22,12 @@ class Minimum(NamedTuple):
 
 def minimise(setup: Setup, y: Array, weights: Array, warm_start: WarmStart | None, options: Options) -> Minimum:
     """argmin ½‖Ax − y‖² + Σ weights·|Wx| for a batch of finite problems."""
+    return by_best_method(_minimise, setup, options, y, weights, warm_start)
+
+
+def _minimise(
+    method: Method, setup: Setup, options: Options, y: Array, weights: Array, warm_start: WarmStart | None
+) -> Minimum:
     system, W = setup.system, setup.system.W
     origin = system.A.adjoint(y) if system.A.isometric else system.A.adjoint(y) / system.gain
     # Unlike a constant, this is not reduced at compile time when it is zero, which takes seconds for a large batch.
@@ -49,7 +37,7 @@ def minimise(setup: Setup, y: Array, weights: Array, warm_start: WarmStart | Non
     noise = jnp.finfo(origin.dtype).eps * math.sqrt(rows / math.prod(W.shape)) * safe_norm(origin)
     problem, unit = _standardise(system, linear, W.apply(origin), weights * to_standard, noise, options)
     warm = None if warm_start is None else _standard_start(problem, warm_start, origin, unit, to_standard)
-    found = solve_standard(problem, setup.factors, warm, options.max_iter)
+    found = method.minimise(problem, setup.factors, warm, options.max_iter)
 
     response = problem.offset + W.apply(found.correction)
     free = jnp.abs(found.dual) < problem.bound
@@ -75,6 +63,12 @@ def solve_kkt(setup: Setup, free: Array, top: Array, bottom: Array | None, optio
     These are the optimality conditions of the standard problem with infinite bounds on those rows, so p is
     the `correction` and v the `dual`. None stands for a `bottom` of zero.
     """
+    return by_best_method(_solve_kkt, setup, options, free, top, bottom)
+
+
+def _solve_kkt(
+    method: Method, setup: Setup, options: Options, free: Array, top: Array, bottom: Array | None
+) -> Candidate:
     gain = setup.system.gain
     if bottom is None:
         offset = each(jnp.zeros_like(top, shape=len(top)), free)
@@ -85,7 +79,7 @@ def solve_kkt(setup: Setup, free: Array, top: Array, bottom: Array | None, optio
     bound = jnp.where(free, jnp.inf, 0).astype(top.dtype)
     noise = 4 * jnp.finfo(top.dtype).eps * safe_norm(offset)
     problem, unit = _standardise(setup.system, top / gain, offset, bound, noise, options)
-    found = solve_linear(problem, setup.factors, options.max_iter)
+    found = method.solve_linear(problem, setup.factors, options.max_iter)
     unit = jnp.where(finite, unit, jnp.nan)  # A NaN that comes in must come out.
     dual = each(unit, free) * ratio(found.dual * gain, setup.row_norms)
     return found._replace(correction=each(unit, top) * found.correction, dual=dual)

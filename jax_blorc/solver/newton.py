@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jax_blorc.operators.batch import matmul, norms, ratio, repeat_while, varying_like
+from jax_blorc.operators.batch import fused_reduce, matmul, norms, ratio, repeat_while
+from jax_blorc.operators.cpu import at, put
 from jax_blorc.solver.problem import Candidate, Problem
 
 FIRST_RHO = 300.0
@@ -45,13 +45,13 @@ def finish(problem: Problem, start: Candidate, max_iter: int) -> Candidate:
     """Take each unconverged signal to rounding level, within its remaining iterations."""
 
     def next_signal(queue: Queue) -> Queue:
-        signal = jnp.argmax(queue.waiting)
-        old = jax.tree.map(lambda leaf: leaf[signal], queue.batch)
+        signal = lax.argmax(queue.waiting, 0, jnp.int32)
+        old = jax.tree.map(lambda leaf: at(leaf, signal), queue.batch)
         end = _solve_one(problem, signal, old, jnp.minimum(step_limit(problem), max_iter - old.iterations))
         correction, dual = end.correction.reshape(old.correction.shape), end.dual.reshape(old.dual.shape)
         new = Candidate(correction, dual, old.iterations + end.steps, end.converged)
-        batch = jax.tree.map(lambda every, one: every.at[signal].set(one), queue.batch, new)
-        return Queue(batch, queue.waiting.at[signal].set(False))
+        batch = jax.tree.map(lambda every, one: put(every, signal, one), queue.batch, new)
+        return Queue(batch, put(queue.waiting, signal, jnp.bool(False)))
 
     queue = Queue(start, ~start.converged)
     return repeat_while(lambda queue: jnp.any(queue.waiting), next_signal, queue, start.correction).batch
@@ -133,11 +133,9 @@ def _line_search(slope: Array, curvature: Array, unclipped: Array, shift: Array,
     steps = jnp.append(jnp.where((kinks > 0) & (kinks < 1), kinks, 0), 1)
     duals = jnp.clip(unclipped + steps[:, None] * shift, -bound, bound)
     gained = change * (duals - jnp.clip(unclipped, -bound, bound))
-    # Unlike jnp.sum, a reduction with two operands is fused with them, so the square array is never stored.
-    operands, zeros = varying_like(((gained,) * 2, (np.zeros((), gained.dtype),) * 2), unclipped)
-    summed, _ = lax.reduce(operands, zeros, lambda a, b: tuple(map(lax.add, a, b)), (1,))
-    derivative = slope + steps * curvature + summed
-    low = jnp.argmax(jnp.where(derivative < 0, steps, -1))
-    high = jnp.argmin(jnp.where(derivative < 0, 2, steps))
-    root = steps[low] + (steps[high] - steps[low]) * ratio(-derivative[low], derivative[high] - derivative[low])
+    derivative = slope + steps * curvature + fused_reduce(gained, lax.add, (1,))
+    points = jnp.stack([steps, derivative])
+    low = jnp.max(jnp.where(derivative[None] < 0, points, jnp.stack([jnp.zeros_like(slope), slope])[:, None]), axis=1)
+    high = jnp.min(jnp.where(derivative[None] < 0, points[:, -1:], points), axis=1)
+    root = low[0] + (high[0] - low[0]) * ratio(-low[1], high[1] - low[1])
     return jnp.where(derivative[-1] <= 0, 1, jnp.clip(root, 0, 1))

@@ -15,8 +15,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jax_blorc.operators.batch import norm, total
 from jax_blorc.operators.regularizer import Regularizer
 from jax_blorc.operators.shifted import ShiftedSystem
+
+ROUNDING_ALLOWED = 3e-7  # Relative to the correction. A result that rounding moves by more has not converged.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +51,22 @@ class Problem:
         """The residual that `tol` allows, given ‖u‖."""
         # ‖u‖ tracks the correction when the penalty is weak, and ‖a‖ when it is strong.
         return self.tol * (self.linear_norm[signal] + jnp.minimum(dual_norm, self.offset_norm[signal]))
+
+    # For the methods of a `banded` system, which measure the error by the length of a Newton step.
+
+    @property
+    def diagonal(self) -> Array:
+        """That of Q."""
+        return self.system.apply_Q(jnp.ones_like(self.linear))
+
+    def seen_norm(self, correction: Array) -> Array:
+        """The norm of what A sees. The rest need not be unique."""
+        return jnp.sqrt(total(self.diagonal * correction**2))
+
+    def step_allowance(self, correction: Array, dual: Array) -> Array:
+        """The step that `tol` allows, and the rounding in Wᵀu, up to a limit."""
+        size = self.linear_norm + self.seen_norm(correction)
+        return self.tol * size + jnp.minimum(self.eps * norm(dual), ROUNDING_ALLOWED * size) + self.noise
 
 
 class Warm(NamedTuple):
