@@ -1,111 +1,125 @@
-"""Solve many random problems, degenerate ones included, and count those marked converged but wrong.
+"""Solve and differentiate many random problems, and count those marked converged but wrong.
 
-The judge is independent of the solver: SciPy's bounded least squares on the dual, and, where the two differ,
-the objective in extended precision.
+The judges are independent of the solver: SciPy's bounded least squares on the dual, or Clarabel where A loses part of
+x. Where judge and solver differ, the objective in extended precision decides. Results are compared as Ax, which is
+unique. The gradient in y and the weights is compared with the judge's differences along a random direction.
 """
 
+import collections
 from typing import Any
 
+import clarabel
 import jax
+import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from scipy.optimize import lsq_linear
 
 import jax_blorc as blorc
 from experiments import common
+from experiments.random_problems import KINDS, SIGNALS, Batch, random_batch
 
-SHAPES = ((1, 1), (3, 8), (12, 12), (24, 10), (32, 32))
-SIGNALS = 10
-FAMILIES = (
-    "gaussian",
-    "ill-conditioned",
-    "low rank",
-    "duplicates",
-    "near duplicates",
-    "row norms",
-    "graph",
-    "integers",
-)
+# The errors allowed in Ax, relative to ‖y‖, and in a directional derivative, relative to the direction and cotangent.
+ALLOWED = {"float64": (1e-6, 1e-5), "float32": (1e-3, 1e-3)}
+STEP = 1e-4  # Of the differences. The result is piecewise linear, so only a kink spoils them.
 
 
-def random_matrix(random: np.random.Generator, family: str, k: int, n: int) -> np.ndarray:
-    W = random.normal(size=(k, n)) / np.sqrt(n)
-    if family in ("ill-conditioned", "low rank"):
-        left, _, right = np.linalg.svd(W, full_matrices=False)
-        rank = min(k, n)
-        if family == "low rank":
-            return left * (np.arange(rank) < random.integers(0, rank + 1)) @ right
-        return left * np.geomspace(1, 10 ** -random.uniform(2, 8), rank) @ right
-    if family in ("duplicates", "near duplicates"):
-        copies = W[random.integers(0, max(k // 2, 1), k)] * random.choice([-1, 0, 1, 2], (k, 1))
-        return copies + (family != "duplicates") * 10 ** -random.uniform(2, 10) * W
-    if family == "row norms":
-        return W * 10 ** random.uniform(-3, 3, (k, 1))
-    if family == "graph":
-        return np.eye(n)[random.integers(0, n, k)] - np.eye(n)[random.integers(0, n, k)]
-    return np.round(W * np.sqrt(n)) if family == "integers" else W
-
-
-def random_problem(random: np.random.Generator, family: str, k: int, n: int) -> tuple[np.ndarray, ...]:
-    """W, a batch of y, and weights. Integer y puts solutions exactly on kinks."""
-    unit = 10.0 ** random.integers(-9, 7)
-    W = random_matrix(random, family, k, n) * 10.0 ** random.integers(-2, 2)
-    y = random.normal(size=(SIGNALS, n))
-    y[0], y[1], y[2] = np.round(2 * y[0]), y[1, 0], y[2] + 1e3
-    weights = np.where(random.random((SIGNALS, 1)) < 0.5, 1, random.choice([0, 0.5, 1, 3], (SIGNALS, k)))
-    return unit * W, unit * y, weights
-
-
-def reference(W: np.ndarray, y: np.ndarray) -> np.ndarray:
-    unit, rows = np.abs(y).max() or 1, W[np.abs(W).max(axis=1) > 0]
+def by_least_squares(W: np.ndarray, y: np.ndarray) -> np.ndarray:
+    rows = W[np.abs(W).max(axis=1) > 0]
     if not len(rows):
         return y
-    norms = np.linalg.norm(rows / unit, axis=1)
-    columns = (rows / unit).T / norms
-    return y - unit * columns @ lsq_linear(columns, y / unit, (-norms, norms), "bvls", tol=1e-15, max_iter=2000).x
+    norms = np.linalg.norm(rows, axis=1)
+    columns = rows.T / norms
+    return y - columns @ lsq_linear(columns, y, (-norms, norms), "bvls", tol=1e-15, max_iter=2000).x
 
 
-def is_wrong(W: np.ndarray, y: np.ndarray, x: np.ndarray, allowed: float) -> bool:
-    """Whether x is further than `allowed`·‖y‖ from a reference that has the lower objective."""
-    other = reference(W, y)
-    if np.linalg.norm(x - other) <= allowed * np.linalg.norm(y):
-        return False
-    ours, theirs = (np.sum((z - y) ** 2) / 2 + np.abs(W @ z).sum() for z in np.longdouble([x, other]))
+def by_clarabel(W: np.ndarray, A: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Minimise ½‖Ax − y‖² + Σt subject to −t ≤ Wx ≤ t."""
+    (k, n), settings = W.shape, clarabel.DefaultSettings()
+    settings.verbose, settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = False, 1e-13, 1e-13, 1e-13
+    hessian = scipy.sparse.csc_matrix(np.triu(np.pad(A.T @ A, (0, k))))
+    constraints = scipy.sparse.csc_matrix(np.block([[W, -np.eye(k)], [-W, -np.eye(k)]]))
+    cost, cones = np.concatenate([-y @ A, np.ones(k)]), [clarabel.NonnegativeConeT(2 * k)]
+    return np.array(clarabel.DefaultSolver(hessian, cost, constraints, np.zeros(2 * k), cones, settings).solve().x[:n])
+
+
+def reference(W: np.ndarray, A: np.ndarray, y: np.ndarray) -> np.ndarray:
+    unit = np.abs(y).max() or 1
+    if len(A) < A.shape[1] or np.linalg.cond(A) > 1e4:
+        return unit * by_clarabel(W / unit, A, y / unit)
+    left, right = np.linalg.qr(A)  # In terms of right·x, this is a denoising.
+    back = np.linalg.inv(right)
+    return unit * back @ by_least_squares(W @ back / unit, y @ left / unit)
+
+
+def is_worse(W: np.ndarray, A: np.ndarray, y: np.ndarray, x: np.ndarray, other: np.ndarray) -> bool:
+    ours, theirs = (np.sum((A @ z - y) ** 2) / 2 + np.abs(W @ z).sum() for z in np.longdouble([x, other]))
     return not ours <= theirs
 
 
-def survey(matrices: int, dtype: Any, allowed: float, shapes: Any = SHAPES) -> dict[str, Any]:
-    random = np.random.default_rng(0)
-    counts = {"problems": 0, "unconverged": 0, "converged but wrong": 0}
-    for index in range(matrices):
-        family, shape = FAMILIES[index % len(FAMILIES)], shapes[index // len(FAMILIES) % len(shapes)]
-        W, y, weights = (array.astype(dtype) for array in random_problem(random, family, *shape))
-        solution = jax.device_get(blorc.solve(W, y, weights=weights))
-        for signal in range(SIGNALS):
-            problem = (
-                weights[signal][:, None] * W.astype(float),
-                y[signal].astype(float),
-                solution.x[signal].astype(float),
-            )
-            wrong = solution.converged[signal] and is_wrong(*problem, allowed)
-            counts["problems"] += 1
-            counts["unconverged"] += int(not solution.converged[signal])
-            counts["converged but wrong"] += int(wrong)
-            if wrong or not solution.converged[signal]:
-                error = np.linalg.norm(problem[2] - reference(*problem[:2])) / np.linalg.norm(problem[1])
-                print(f"{W.dtype} {family} {shape}, matrix {index}, signal {signal}: wrong={wrong}, off by {error:.0e}")
-    return counts
+@jax.jit
+def solved_and_differentiated(W: Any, A: Any, y: Any, weights: Any, cotangent: Any) -> tuple[Any, ...]:
+    def loss(y: Any, weights: Any, probe: Any) -> tuple[Any, blorc.Solution]:
+        solution = blorc.solve(W, y, A=A, weights=weights, options=blorc.Options(warn=False, probe=probe))
+        return jnp.vdot(solution.x, cotangent), solution
+
+    return jax.grad(loss, (0, 1, 2), has_aux=True)(y, weights, 0.0)
+
+
+def judged(batch: Batch, random: np.random.Generator) -> list[str]:
+    """What befell each signal, and each gradient."""
+    A, (allowed, allowed_slope) = batch.A_matrix, ALLOWED[batch.y.dtype.name]
+    W = jax.experimental.sparse.BCOO.from_scipy_sparse(batch.W) if scipy.sparse.issparse(batch.W) else batch.W
+    probes = random.normal(size=(SIGNALS, len(A)))
+    cotangent = (probes @ A).astype(batch.y.dtype)
+    (*gradients, failures), solution = solved_and_differentiated(W, batch.A, batch.y, batch.weights, cotangent)
+    arrays = (np.asarray(a, float).reshape(SIGNALS, -1) for a in (batch.y, batch.weights, solution.x, *gradients))
+    outcomes = ["gradient unconverged"] * int(failures)
+    for converged, probe, (y, weights, x, *gradient) in zip(solution.converged.tolist(), probes, zip(*arrays, strict=True), strict=True):
+        W = weights[:, None] * batch.W_matrix
+        exact, size = reference(W, A, y), np.linalg.norm(y)
+        differs = not np.linalg.norm(A @ (x - exact)) <= allowed * size
+        outcomes.append("problems")
+        if not converged or (differs and is_worse(W, A, y, x, exact)):
+            outcomes.append("wrong" if converged else "unconverged")
+        if failures or differs or not converged or not size:
+            continue
+
+        along_y, along_rows = random.normal(size=len(y)) * size / np.sqrt(len(y)), random.normal(size=len(W))
+        slope = gradient[0] @ along_y + gradient[1] @ (along_rows * weights)
+        slopes = [
+            probe @ A @ (reference(W + step * along_rows[:, None] * W, A, y + step * along_y) - exact) / step
+            for step in (STEP, -STEP)
+        ]
+        margin = allowed_slope * np.linalg.norm(probe) * size
+        if np.ptp(slopes) <= margin / 10:
+            outcomes += ["gradients"] + ["gradient wrong"] * (not abs(slope - np.mean(slopes)) <= margin)
+    return outcomes
+
+
+def survey(kind: str, indices: Any, dtype: Any) -> dict[str, int]:
+    names = ("problems", "unconverged", "wrong", "gradients", "gradient unconverged", "gradient wrong")
+    counts = collections.Counter(dict.fromkeys(names, 0))
+    for index in indices:
+        batch = random_batch(kind, index, dtype)
+        outcomes = collections.Counter(judged(batch, np.random.default_rng(index)))
+        counts.update(outcomes)
+        if faults := {name: count for name, count in outcomes.items() if name not in ("problems", "gradients")}:
+            print(batch.y.dtype, batch.name, faults, flush=True)
+    return dict(counts)
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--matrices", type=int, default=2000, help=f"each gets {SIGNALS} signals")
+    parser.add_argument("--batches", type=int, default=2500, help=f"of {SIGNALS} signals, for each kind and precision")
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
+    parser.add_argument("--precisions", nargs="+", choices=ALLOWED, default=list(ALLOWED))
     arguments = parser.parse_args(argv)
-    jax.config.update("jax_enable_x64", True)
-    matrices = 8 if arguments.quick else arguments.matrices
-    numbers = {
-        "float64, 1e-6": survey(matrices, np.float64, 1e-6),
-        "float32, 1e-3": survey(matrices, np.float32, 1e-3),
-    }
+    indices, kinds = (range(8), KINDS[:1]) if arguments.quick else (range(arguments.batches), arguments.kinds)
+    numbers = {}
+    for precision in arguments.precisions:
+        with jax.enable_x64(precision == "float64"):
+            numbers[precision] = {kind: survey(kind, indices, precision) for kind in kinds}
     common.report(arguments, "properties", numbers)
 
 

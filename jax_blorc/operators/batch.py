@@ -77,6 +77,11 @@ def choose(flags: Array, if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(each(flags, a), a, b), if_true, if_false)
 
 
+def within(values: Array, low: Array, high: Array) -> Array:
+    """`jnp.clip` for limits that are never NaN, which takes a CPU fewer instructions."""
+    return jnp.where(values > high, high, jnp.where(values < low, low, values))
+
+
 def ratio(top: Array | float, bottom: Array) -> Array:
     """top / bottom, and 0 where bottom is not positive."""
     return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), 0)

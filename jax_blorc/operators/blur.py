@@ -20,6 +20,8 @@ class Blur(ForwardModel):
 
     kernel: Array
 
+    any_precision = True
+
     def apply(self, x: Array) -> Array:
         return multiply_spectrum(x, self.transfer(x.shape[-jnp.ndim(self.kernel) :]))
 

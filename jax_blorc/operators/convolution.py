@@ -15,10 +15,11 @@ from jax_blorc.operators.arrays import Shape, as_floats
 from jax_blorc.operators.banded import Band
 from jax_blorc.operators.batch import each, matmul, multiply_spectrum, ratio, safe_norm, signal_axes, total, transposed
 from jax_blorc.operators.forward import ForwardModel
-from jax_blorc.operators.regularizer import Regularizer
+from jax_blorc.operators.regularizer import Regularizer, Update
 from jax_blorc.operators.shifted import Factors, ShiftedSystem
+from jax_blorc.operators.strips import strip_height, sweep_in_strips
 
-FEW_TAPS = 16
+FEW_TAPS = 16  # In a whole bank. Up to this many, a sum of shifted copies beats a matrix product.
 
 
 @jax.tree_util.register_dataclass
@@ -136,6 +137,8 @@ class Periodic(Regularizer):
     filters: Array
     shape: Shape = dataclasses.field(metadata={"static": True})
 
+    any_precision = True
+
     @property
     def output_shape(self) -> Shape:
         return (len(self.filters), *self.shape)
@@ -157,6 +160,16 @@ class Periodic(Regularizer):
         flipped = jnp.flip(self.filters, signal_axes(self.filters))
         windows = list(_windows(taps, u.shape[2:]))
         return _sum(flipped[k, *tap] * u[:, k, *part] for k in range(count) for tap, part in windows)
+
+    @property
+    def has_strips(self) -> bool:
+        return self.filters.size > FEW_TAPS and strip_height(self.filters, self.shape) > 0
+
+    def sweep(self, x: Array, update: Update, state: Any) -> tuple[Any, Array]:
+        whole = functools.partial(super().sweep, x, update, state)
+        if not (self.has_strips and len(x)):
+            return whole()
+        return lax.platform_dependent(cpu=lambda: sweep_in_strips(self.filters, x, update, state), default=whole)
 
     def squared_row_norms(self) -> Array:
         return each(total(self.filters**2), self.filters)[None]
@@ -196,6 +209,10 @@ class SpectralSystem(ShiftedSystem):
     """The shifted solve by FFT."""
 
     W: Periodic
+
+    @property
+    def group(self) -> int | None:
+        return 1 if self.W.has_strips else None
 
     @property
     def banded(self) -> bool:

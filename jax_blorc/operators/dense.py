@@ -24,6 +24,8 @@ class Dense(Regularizer, ForwardModel):
     matrix: Array
     empty: bool = dataclasses.field(default=False, metadata={"static": True})  # One zero row stands for none.
 
+    any_precision = True
+
     @classmethod
     def of(cls, name: str, value: Any) -> "Dense":
         matrix = as_floats(name, value)

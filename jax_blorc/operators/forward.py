@@ -30,6 +30,7 @@ class ForwardModel(abc.ABC):
     per_signal: ClassVar[tuple[str, ...]] = ()  # Fields that are broadcast against y, so each signal has its own.
     isometric: ClassVar[bool] = False  # Whether AᵀA = I, which allows the shortcuts of denoising.
     samplewise: ClassVar[bool] = False  # Whether AᵀA is diagonal, which keeps the system of a series banded.
+    any_precision: ClassVar[bool] = False  # Whether casting its leaves to float64 is all that it needs to work in it.
     complex_data: ClassVar[bool] = False  # Whether y is complex.
 
     @abc.abstractmethod
@@ -75,7 +76,7 @@ class ForwardModel(abc.ABC):
             return jnp.max(norm(batch), initial=0)
 
         # Three steps of the power method, from a fixed random vector.
-        probe = jax.random.normal(jax.random.key(np.uint32(0)), (1, *shape), like.dtype)
+        probe = jax.random.normal(jax.random.key(np.uint32(0)), (1, *shape), jnp.float32).astype(like.dtype)
         probe = probe / size(probe) + like
         image = first.adjoint(first.apply(probe))
         mean = jnp.sum(probe * image)
@@ -101,7 +102,7 @@ class ForwardModel(abc.ABC):
 class Identity(ForwardModel):
     """What `A=None` stands for."""
 
-    isometric = True
+    isometric = any_precision = True
 
     def apply(self, x: Array) -> Array:
         return x

@@ -22,7 +22,7 @@ class Fourier(ForwardModel):
 
     sampled: Array
 
-    complex_data = True
+    complex_data = any_precision = True
 
     @property
     def shape(self) -> Shape:

@@ -11,7 +11,7 @@ from jax_blorc.operators.forward import Curvature, ForwardModel
 
 
 class _Diagonal(ForwardModel):
-    samplewise = True
+    samplewise = any_precision = True
 
     def adjoint(self, y: Array) -> Array:
         return self.apply(y)

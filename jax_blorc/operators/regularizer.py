@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +19,21 @@ from jax_blorc.operators.shifted import ShiftedSystem
 PROBES = 32  # Random signals from which the norms of the rows are estimated.
 
 
+class Update(NamedTuple):
+    """What happens between W and Wᵀ. Both functions treat each row on its own."""
+
+    advance: Callable[..., Array]  # From (Wx, state, *fixed) to the new state.
+    send_back: Callable[..., Array]  # From (new state, *fixed) to what Wᵀ is applied to.
+    fixed: tuple[Array, ...]  # Broadcast against Wx, with as many axes.
+
+
 class Regularizer(abc.ABC):
     """The base of every W. Subclass it as a pytree, with a `shape` and an `apply`.
 
     `shape` is that of one signal. Float leaves are differentiated and learned; other leaves stay fixed.
     """
+
+    any_precision: ClassVar[bool] = False  # Whether casting its leaves to float64 is all that it needs to work in it.
 
     if TYPE_CHECKING:  # A dataclass would take a real property for the default of its field.
 
@@ -80,6 +90,11 @@ class Regularizer(abc.ABC):
         return self
 
     # For the solver.
+
+    def sweep(self, x: Array, update: Update, state: Any) -> tuple[Any, Array]:
+        """W, `update` and Wᵀ, which an operator may do piece by piece. A `state` of None stays None."""
+        new = update.advance(self.apply(x), state, *update.fixed)
+        return None if state is None else new, self.adjoint(update.send_back(new, *update.fixed))
 
     def squared_row_norms(self) -> Array:
         """Broadcast against Wx. They set the width of the smoothing, and by default are estimates."""

@@ -98,6 +98,11 @@ class ShiftedSystem:
         return False
 
     @property
+    def group(self) -> int | None:
+        """How many signals a CPU should solve at a time, if not all."""
+        return None
+
+    @property
     def banded(self) -> bool:
         """Whether Q is diagonal and `factorise_band` is available."""
         return False

@@ -28,6 +28,8 @@ class Sparse(Regularizer, ForwardModel):
     columns: Array
     size: tuple[int, int] = dataclasses.field(metadata={"static": True})
 
+    any_precision = True
+
     @classmethod
     def of(cls, name: str, value: Any) -> "Sparse | None":
         if not (isinstance(value, BCOO | BCSR) or hasattr(value, "tocoo")):

@@ -11,12 +11,13 @@ from jax_blorc.operators.shifted import Factors
 from jax_blorc.solver import anderson
 from jax_blorc.solver.admm import dual_at
 from jax_blorc.solver.balancing import balanced_rho
-from jax_blorc.solver.blocks import Coupled, Direct, Point
+from jax_blorc.solver.blocks import Direct, Point, blocks_for
 from jax_blorc.solver.problem import Candidate, Problem, Warm
 from jax_blorc.solver.starting import start
 from jax_blorc.solver.stopping import Verdict
 
-BLOCK = 8  # Iterations between stopping tests.
+# Iterations between stopping tests. A test costs as much as several of them, so a long solve has long blocks.
+FIRST_BLOCK, LONGEST_BLOCK = 8, 64
 FIRST_REVIEW = 24  # ρ is reviewed here, and then at intervals that grow by half.
 
 
@@ -28,6 +29,7 @@ class Run(NamedTuple):
     done: Array  # Iterations so far,
     iterations: Array  # and those after which each signal converged.
     next_review: Array
+    block: Array
 
 
 def accelerated_admm(
@@ -38,7 +40,7 @@ def accelerated_admm(
     worthwhile: Callable[[Array, Array], Array | bool],
 ) -> Candidate:
     """Iterate while some signal is unconverged and `worthwhile(iterations so far, unconverged signals)`."""
-    blocks = Coupled(problem) if problem.system.couples else Direct(problem)
+    blocks = blocks_for(problem)
     state, correction = start(problem, factors, warm)
     zero = jnp.zeros_like(problem.noise)
     first = Run(
@@ -49,6 +51,7 @@ def accelerated_admm(
         done=jnp.int32(0),
         iterations=zero.astype(jnp.int32),
         next_review=jnp.int32(FIRST_REVIEW),
+        block=jnp.int32(FIRST_BLOCK),
     )
 
     def unfinished(run: Run) -> Array:
@@ -56,7 +59,7 @@ def accelerated_admm(
         return (run.done < max_iter) & (waiting > 0) & worthwhile(run.done, waiting)
 
     def advance(run: Run) -> Run:
-        run = lax.cond(run.done >= run.next_review, lambda: _with_new_rho(problem, run), lambda: run)
+        run = lax.cond(run.done >= run.next_review, lambda: _reviewed(problem, run), lambda: run)
         return _after_block(blocks, run, max_iter)
 
     end = repeat_while(unfinished, advance, first, problem.linear)
@@ -66,7 +69,7 @@ def accelerated_admm(
 
 def _after_block(blocks: Direct, run: Run, max_iter: int) -> Run:
     old = run.point
-    length = jnp.where(run.stale, 1, jnp.minimum(BLOCK, max_iter - run.done))
+    length = jnp.where(run.stale, 1, jnp.minimum(run.block, max_iter - run.done))
     move, carried = blocks.move(run.factors, old, length)
     jump, history = anderson.extrapolate(run.history, move)
     new = blocks.test(run.factors, old.state + jnp.where(run.stale, 0, move + jump).astype(old.state.dtype), carried)
@@ -81,15 +84,18 @@ def _after_block(blocks: Direct, run: Run, max_iter: int) -> Run:
     )
 
 
-def _with_new_rho(problem: Problem, run: Run) -> Run:
-    """Each signal keeps its u and z, and the next block only tests it afresh."""
+def _reviewed(problem: Problem, run: Run) -> Run:
+    """With a new ρ, each signal keeps its u and z, and the next block only tests it afresh."""
     old = run.factors.rho
     rho = balanced_rho(problem, old, run.point.verdict)
     dual, changed = dual_at(problem, old, run.point.state), rho != old
+    longer = (run.done >= 8 * run.block) & (run.block < LONGEST_BLOCK)
+    depth = jnp.where(longer, jnp.minimum(run.history.depth, 0), run.history.depth)
     return run._replace(
         point=run.point._replace(state=dual + rho / old * (run.point.state - dual)),
         factors=lax.cond(changed, lambda: problem.system.factorise(rho), lambda: run.factors),
-        history=run.history._replace(depth=jnp.where(changed, -1, run.history.depth)),
+        history=run.history._replace(depth=jnp.where(changed, -1, depth)),
         stale=changed,
         next_review=run.done + jnp.maximum(FIRST_REVIEW, run.done // 2),
+        block=jnp.where(longer, 2 * run.block, run.block),
     )

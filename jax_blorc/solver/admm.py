@@ -10,38 +10,60 @@ Split z = a + Wd with multiplier u. The whole `state` of the iteration is then s
 f/ρ = a + Wd − z is the primal residual and −Wᵀf the dual one, so f alone decides when to stop.
 """
 
-import jax.numpy as jnp
+from typing import NamedTuple
+
 from jax import Array, lax
 
+from jax_blorc.operators.batch import within
+from jax_blorc.operators.regularizer import Update
 from jax_blorc.operators.shifted import Factors
 from jax_blorc.solver.problem import Problem
 
 RELAXATION = 1.7  # α
 
 
-def iterate(
-    problem: Problem, factors: Factors, state: Array, correction: Array, count: Array | int
-) -> tuple[Array, Array]:
-    """`count` steps. The last correction is the guess for the next shifted solve."""
+class Iterate(NamedTuple):
+    state: Array
+    pulled: Array  # Wᵀ(s − 2u)
+    guess: Array  # For the next shifted solve.
 
-    def step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        state, correction = carry
-        dual = dual_at(problem, factors.rho, state)
-        correction, _ = correction_at(problem, factors, state - 2 * dual, correction)
-        residual = dual - state + problem.W.apply(factors.rho * correction)
-        return state + RELAXATION * residual, correction
+    @classmethod
+    def at(cls, problem: Problem, rho: Array, state: Array, guess: Array) -> "Iterate":
+        return cls(state, problem.W.adjoint(state - 2 * dual_at(problem, rho, state)), guess)
 
-    return lax.fori_loop(0, count, step, (state, correction))
+
+def iterate(problem: Problem, factors: Factors, first: Iterate, count: Array | int) -> Iterate:
+    """After `count` steps."""
+    rho = factors.rho
+
+    def dual(state: Array, offset: Array, bound: Array) -> Array:
+        return within(_unclipped(state, offset, rho, problem.smoothing), -bound, bound)
+
+    update = Update(
+        advance=lambda response, state, *fixed: state + RELAXATION * (dual(state, *fixed) - state + response),
+        send_back=lambda state, *fixed: state - 2 * dual(state, *fixed),
+        fixed=(problem.offset, problem.bound),
+    )
+
+    def step(_: Array, old: Iterate) -> Iterate:
+        correction, _ = correction_at(problem, factors, old)
+        return Iterate(*problem.W.sweep(rho * correction, update, old.state), correction)
+
+    return lax.fori_loop(0, count, step, first)
 
 
 def dual_at(problem: Problem, rho: Array, state: Array) -> Array:
-    return jnp.clip(unclipped_dual_at(problem, rho, state), -problem.bound, problem.bound)
+    return within(unclipped_dual_at(problem, rho, state), -problem.bound, problem.bound)
 
 
 def unclipped_dual_at(problem: Problem, rho: Array, state: Array) -> Array:
-    return (state + rho * problem.offset) * (1 / (1 + rho * problem.smoothing))
+    return _unclipped(state, problem.offset, rho, problem.smoothing)
 
 
-def correction_at(problem: Problem, factors: Factors, reflected: Array, guess: Array) -> tuple[Array, Array]:
-    """d for `reflected` = s − 2u, and the norm of the residual that the shifted solve leaves."""
-    return problem.system.solve(factors, problem.linear + problem.W.adjoint(reflected), guess)
+def _unclipped(state: Array, offset: Array, rho: Array, smoothing: Array) -> Array:
+    return (state + rho * offset) * (1 / (1 + rho * smoothing))
+
+
+def correction_at(problem: Problem, factors: Factors, point: Iterate) -> tuple[Array, Array]:
+    """d, and the norm of the residual that the shifted solve leaves."""
+    return problem.system.solve(factors, problem.linear + point.pulled, point.guess)

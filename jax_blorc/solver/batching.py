@@ -1,5 +1,6 @@
 """Keep the batched solve efficient under `jax.vmap` and across devices."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
+
+VECTOR = 8  # Groups are a multiple of this in size, to fill the vector registers.
 
 
 def fold_vmap(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
@@ -44,8 +47,8 @@ def in_groups(function: Callable[..., Any], most: int, *batch: Any) -> Any:
     signals = len(jax.tree.leaves(batch)[0])
     if signals <= most:
         return function(*batch)
-    groups = -(-signals // most)
-    size = min(-(-signals // groups // 8) * 8, most)
+    groups = math.ceil(signals / most)
+    size = min(VECTOR * math.ceil(signals / groups / VECTOR), most)
 
     def grouped(leaf: Array) -> Array:
         filled = jnp.pad(leaf, [(0, groups * size - signals)] + [(0, 0)] * (leaf.ndim - 1), mode="edge")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_blorc.operators.batch import choose, each, matmul, norm, ratio, repeat_while
+from jax_blorc.operators.batch import each, matmul, norm, ratio, repeat_while
 from jax_blorc.operators.cg import conjugate_gradients
 from jax_blorc.operators.shifted import Factors
 from jax_blorc.solver.problem import Candidate, Problem
@@ -25,15 +25,13 @@ class Round(NamedTuple):
     steps: Array
 
 
-def dual_cg(problem: Problem, factors: Factors, max_iter: int, restart_failures: bool) -> Candidate:
-    """With `restart_failures`, a signal that has not converged, and so may have diverged, is left at its start."""
+def dual_cg(problem: Problem, factors: Factors, limit: int) -> Candidate:
     W, free = problem.W, problem.bound > 0
     matrix = problem.system.W_as_matrix(problem.linear)
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     gram = (matmul(matrix, matrix.T) + problem.smoothing * identity).astype(jnp.float32)
     near_inverse = (identity - jnp.asarray(factors.coupling)).astype(jnp.float32)  # This is (I + ρWWᵀ)⁻¹.
     goal = problem.allowance(problem.offset_norm) / MARGIN + problem.noise + 4 * problem.eps * problem.linear_norm
-    limit = min(max_iter, 40 + 3 * W.shape[0])
 
     def refine(old: Round) -> Round:
         scale = each(old.residual_norm, old.residual)
@@ -57,5 +55,4 @@ def dual_cg(problem: Problem, factors: Factors, max_iter: int, restart_failures:
 
     rhs = jnp.where(free, W.apply(problem.linear) + problem.offset, 0)
     start = Candidate(problem.linear, jnp.zeros_like(rhs), jnp.zeros_like(goal, jnp.int32), jnp.zeros_like(goal, bool))
-    found = repeat_while(unfinished, refine, Round(start, rhs, norm(rhs), jnp.int32(0)), rhs).candidate
-    return choose(found.converged, found, start._replace(iterations=found.iterations)) if restart_failures else found
+    return repeat_while(unfinished, refine, Round(start, rhs, norm(rhs), jnp.int32(0)), rhs).candidate

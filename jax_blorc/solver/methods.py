@@ -4,6 +4,7 @@ ADMM serves every problem on every platform. On a CPU, two kinds have a serial m
 Those run in float64 whatever the dtype of the data, since they work with the square of W's condition.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,18 +16,27 @@ from jax.custom_batching import sequential_vmap
 from jax_blorc.operators.cpu import HAS_KERNELS, in_float64
 from jax_blorc.operators.shifted import Factors
 from jax_blorc.solver import interior, multipliers, newton, pivoting, stages
-from jax_blorc.solver.batching import in_groups
+from jax_blorc.solver.batching import VECTOR, in_groups
 from jax_blorc.solver.options import Options
 from jax_blorc.solver.problem import Candidate, Problem, Warm
 from jax_blorc.solver.setup import Setup
 
 GROUP_ROWS = 8192  # The series that are solved together have about this many rows in all, and stay in the cache.
-LANES = 8  # They are a multiple of this in number, to fill the vector registers.
+# With nearly dependent rows, float32 fixes x only to the root of its precision. Up to this many entries in W,
+# float64 costs little more.
+LARGEST_WIDENED = 2**16
+WIDENED_TOL = 1e-7
 
 
 class Method(NamedTuple):
     minimise: Callable[[Problem, Factors, Warm | None, int], Candidate]
     solve_linear: Callable[[Problem, Factors, int], Candidate]  # For bounds of 0 and ∞, as the derivative has them.
+
+
+class Plan(NamedTuple):
+    method: Method
+    widened: bool = False  # Whether it runs in float64.
+    group: int | None = None  # The most signals that are solved together.
 
 
 def _pivot_and_finish(problem: Problem, factors: Factors, warm: Warm | None, max_iter: int) -> Candidate:
@@ -41,39 +51,44 @@ BANDED = Method(
 )
 
 
-def serial_method(setup: Setup, options: Options) -> Method | None:
-    system = setup.system
+def plan_for_cpu(setup: Setup, options: Options) -> Plan:
+    system, narrow = setup.system, setup.row_norms.dtype != jnp.float64
+    rows, columns = math.prod(system.W.output_shape), math.prod(system.W.shape)
     if options.max_iter <= stages.PLAIN_BUDGET:
-        return None
+        return Plan(ADMM, group=system.group)
     if system.banded:
-        return BANDED
-    size = math.prod(system.W.output_shape), math.prod(system.W.shape)
-    return PIVOTING if HAS_KERNELS and system.dense and system.A.isometric and pivoting.suits(size) else None
-
-
-def serially(function: Callable[..., Any], method: Method, setup: Setup, options: Options, *batch: Any) -> Any:
-    """`function(method, setup, options, *batch)` in float64."""
-    dtype = setup.row_norms.dtype
-
-    def widened(setup: Setup, options: Options, batch: Any) -> Any:
-        own = setup.system.A.own_arrays()
-        if dtype != jnp.float64:
-            setup = Setup.of(setup.given, setup.system.A.shared_part(), jnp.zeros_like(setup.factors.rho))
-        if method is not BANDED:
-            return function(method, setup, options, *batch)
-        most = LANES * max(GROUP_ROWS // (LANES * math.prod(setup.system.W.output_shape)), 1)
-        return in_groups(lambda own, batch: function(method, setup.with_own(own), options, *batch), most, own, batch)
-
-    # Mapped over W, every problem would wait for the slowest at each step.
-    return sequential_vmap(lambda *arguments: in_float64(widened, dtype, *arguments))(setup, options, batch)
+        return Plan(BANDED, narrow, group=VECTOR * max(GROUP_ROWS // (VECTOR * max(rows, 1)), 1))
+    if HAS_KERNELS and system.dense and system.A.isometric and pivoting.suits(rows, columns):
+        return Plan(PIVOTING, narrow)
+    can_widen = setup.given.any_precision and system.A.any_precision
+    return Plan(ADMM, narrow and can_widen and options.tol is None and rows * columns <= LARGEST_WIDENED, system.group)
 
 
 def by_best_method(function: Callable[..., Any], setup: Setup, options: Options, *batch: Any) -> Any:
     """`function(method, setup, options, *batch)`, with the method chosen when the platform is known."""
-    method = serial_method(setup, options)
-    if method is None or not len(batch[0]):
+    plan, signals = plan_for_cpu(setup, options), len(batch[0])
+    if not signals or (plan.method is ADMM and not plan.widened and signals <= (plan.group or signals)):
         return function(ADMM, setup, options, *batch)
     return lax.platform_dependent(
-        cpu=lambda: serially(function, method, setup, options, *batch),
+        cpu=lambda: by_plan(plan, function, setup, options, batch),
         default=lambda: function(ADMM, setup, options, *batch),
     )
+
+
+def by_plan(plan: Plan, function: Callable[..., Any], setup: Setup, options: Options, batch: Any) -> Any:
+    def grouped(setup: Setup, options: Options, batch: Any) -> Any:
+        own = setup.system.A.own_arrays()
+        if plan.widened:
+            setup = Setup.of(setup.given, setup.system.A.shared_part(), jnp.zeros_like(setup.factors.rho))
+            options = dataclasses.replace(options, tol=WIDENED_TOL) if options.tol is None else options
+
+        def solve(own: Any, batch: Any) -> Any:
+            return function(plan.method, setup.with_own(own), options, *batch)
+
+        return in_groups(solve, plan.group or len(batch[0]), own, batch)
+
+    def in_precision(*arguments: Any) -> Any:
+        return in_float64(grouped, setup.row_norms.dtype, *arguments) if plan.widened else grouped(*arguments)
+
+    # Mapped over W, every problem would wait for the slowest at each step.
+    return sequential_vmap(in_precision)(setup, options, batch)

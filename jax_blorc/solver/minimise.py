@@ -1,5 +1,6 @@
 """Scale a batch of problems to the standard form, solve them, and scale back."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -79,7 +80,7 @@ def _solve_kkt(
     bound = jnp.where(free, jnp.inf, 0).astype(top.dtype)
     noise = 4 * jnp.finfo(top.dtype).eps * safe_norm(offset)
     problem, unit = _standardise(setup.system, top / gain, offset, bound, noise, options)
-    found = method.solve_linear(problem, setup.factors, options.max_iter)
+    found = method.solve_linear(dataclasses.replace(problem, has_offset=bottom is not None), setup.factors, options.max_iter)
     unit = jnp.where(finite, unit, jnp.nan)  # A NaN that comes in must come out.
     dual = each(unit, free) * ratio(found.dual * gain, setup.row_norms)
     return found._replace(correction=each(unit, top) * found.correction, dual=dual)

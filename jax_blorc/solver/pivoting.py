@@ -42,8 +42,7 @@ class State(NamedTuple):
     steps: Array  # One for the start, and one for each pivot that is no hint.
 
 
-def suits(problem_shape: tuple[int, int]) -> bool:
-    rows, columns = problem_shape
+def suits(rows: int, columns: int) -> bool:
     return rows <= max(MOST_DEPENDENT_ROWS, min(columns, MOST_ROWS))
 
 

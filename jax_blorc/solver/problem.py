@@ -33,6 +33,7 @@ class Problem:
     tol: Array
     linear_norm: Array
     offset_norm: Array
+    has_offset: bool = True  # False promises that a is zero.
 
     @property
     def W(self) -> Regularizer:

@@ -5,13 +5,15 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from jax_blorc.operators.batch import choose
 from jax_blorc.operators.shifted import Factors
 from jax_blorc.solver import newton
 from jax_blorc.solver.accelerated import accelerated_admm
-from jax_blorc.solver.admm import dual_at, iterate
+from jax_blorc.solver.admm import Iterate, dual_at, iterate
 from jax_blorc.solver.blocks import Direct
 from jax_blorc.solver.dual_cg import dual_cg
 from jax_blorc.solver.problem import Candidate, Problem, Warm
+from jax_blorc.solver.projection import project
 from jax_blorc.solver.starting import start
 
 PLAIN_BUDGET = 40  # Up to this many iterations, tests and acceleration cost more than they save.
@@ -37,18 +39,26 @@ def solve_standard(problem: Problem, factors: Factors, warm: Warm | None, max_it
 
 def solve_linear(problem: Problem, factors: Factors, max_iter: int) -> Candidate:
     """For bounds of 0 and ∞ only, as the derivative has them."""
-    if not (problem.is_denoising and problem.system.couples):
-        return solve_standard(problem, factors, None, max_iter)
     finishable = _finishable(problem, max_iter)
-    found = dual_cg(problem, factors, max_iter, restart_failures=finishable)
-    return newton.finish(problem, found, max_iter) if finishable else found
+    limit = min(max_iter, 40 + 3 * math.prod(problem.W.shape))  # Without rounding, a third of this would be exact.
+    if problem.is_denoising and problem.system.couples:
+        found = dual_cg(problem, factors, limit)
+    elif problem.is_denoising and not problem.has_offset and max_iter > PLAIN_BUDGET:
+        found = project(problem, limit if finishable else max_iter)
+    else:
+        return solve_standard(problem, factors, None, max_iter)
+    if not finishable:
+        return found
+    # What has not converged may have diverged.
+    start = found._replace(correction=problem.linear, dual=jnp.zeros_like(found.dual))
+    return newton.finish(problem, choose(found.converged, found, start), max_iter)
 
 
 def _plain_admm(problem: Problem, factors: Factors, warm: Warm | None, count: int) -> Candidate:
-    state, correction = iterate(problem, factors, *start(problem, factors, warm), count - 1)
-    point = Direct(problem).test(factors, state, correction)
+    first = Iterate.at(problem, factors.rho, *start(problem, factors, warm))
+    point = Direct(problem).tested(factors, iterate(problem, factors, first, count - 1))
     converged = point.verdict.converged
-    dual = dual_at(problem, factors.rho, state)
+    dual = dual_at(problem, factors.rho, point.state)
     return Candidate(point.carried, dual, jnp.full_like(converged, count, jnp.int32), converged)
 
 

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from jax_blorc.operators.batch import choose
 from jax_blorc.operators.shifted import Factors
-from jax_blorc.solver.admm import correction_at
+from jax_blorc.solver.admm import Iterate, correction_at
 from jax_blorc.solver.problem import Problem, Warm
 
 START_CLIP = 10.0
@@ -30,8 +30,10 @@ def _cold_start(problem: Problem, factors: Factors) -> tuple[Array, Array]:
     if problem.system.exact:
         return state, correction
 
+    pulled = problem.W.adjoint(state)
+
     def improve(_: Array, guess: Array) -> Array:
-        return correction_at(problem, factors, state, guess)[0]
+        return correction_at(problem, factors, Iterate(state, pulled, guess))[0]
 
     # The first solve fills in what A does not see. A weak penalty would be slow to mend an error there.
     return state, lax.fori_loop(0, FIRST_SOLVES, improve, correction)
