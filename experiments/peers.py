@@ -1,4 +1,4 @@
-"""Time, gradient error, compile time and peak memory against five peers, as the problem grows."""
+"""Time, gradient error, compile time and peak memory against six peers, as the problem grows."""
 
 import argparse
 import itertools

@@ -74,15 +74,19 @@ def judged(batch: Batch, random: np.random.Generator) -> list[str]:
     cotangent = (probes @ A).astype(batch.y.dtype)
     (*gradients, failures), solution = solved_and_differentiated(W, batch.A, batch.y, batch.weights, cotangent)
     arrays = (np.asarray(a, float).reshape(SIGNALS, -1) for a in (batch.y, batch.weights, solution.x, *gradients))
-    outcomes = ["gradient unconverged"] * int(failures)
-    for converged, probe, (y, weights, x, *gradient) in zip(solution.converged.tolist(), probes, zip(*arrays, strict=True), strict=True):
+    outcomes, convergence = ["gradient unconverged"] * int(failures), solution.converged.tolist()
+    for signal, (y, weights, x, *gradient) in enumerate(zip(*arrays, strict=True)):
+        converged, probe = convergence[signal], probes[signal]
         W = weights[:, None] * batch.W_matrix
         exact, size = reference(W, A, y), np.linalg.norm(y)
         differs = not np.linalg.norm(A @ (x - exact)) <= allowed * size
         outcomes.append("problems")
         if not converged or (differs and is_worse(W, A, y, x, exact)):
             outcomes.append("wrong" if converged else "unconverged")
-        if failures or differs or not converged or not size:
+        # The first two signals start on a kink. A weak row has its next kink within the step, on both sides.
+        row_norms = np.linalg.norm(W, axis=1)
+        blurred = signal < 2 and ((row_norms > 0) & (row_norms < 100 * STEP * size)).any()
+        if failures or differs or blurred or not converged or not size:
             continue
 
         along_y, along_rows = random.normal(size=len(y)) * size / np.sqrt(len(y)), random.normal(size=len(W))

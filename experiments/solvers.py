@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
 import jax_blorc as blorc
 
@@ -147,6 +148,37 @@ def jaxopt(shape: Shape) -> Solver:
     return _one_by_one(denoise)
 
 
+def moreau(shape: Shape) -> Solver:
+    """Its active-set method on the dual. With more rows than columns that is singular, so it gets the primal."""
+    import moreau
+    from moreau.jax import Solver
+
+    k, n = shape
+
+    def qp(hessian: np.ndarray, constraints: np.ndarray, method: str) -> Callable[..., Any]:
+        """Minimise ½vᵀPv + qᵀv subject to Gv ≤ h, where P and G are nonzero as these two arrays are."""
+        patterns = [scipy.sparse.csr_array(matrix) for matrix in (hessian, constraints)]
+        tight = moreau.IPMSettings(tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+        settings = moreau.Settings(solver=method, device="cpu", ipm_settings=tight, max_iter=50 * k)
+        indices = [part for pattern in patterns for part in (pattern.indptr, pattern.indices)]
+        solver = Solver(len(hessian), 2 * k, *indices, moreau.Cones(num_nonneg_cones=2 * k), settings)
+        return lambda P, q, G, h: solver.solve(P[hessian.nonzero()], G[constraints.nonzero()], q, h).x
+
+    if k <= n:
+        box = np.vstack([np.eye(k), -np.eye(k)])
+        dual = qp(np.ones((k, k)), box, "active_set")
+        return _one_by_one(lambda W, y: y - dual(W @ W.T, -W @ y, jnp.asarray(box), jnp.ones(2 * k)) @ W)
+
+    def epigraph(W: Any) -> Any:
+        return jnp.block([[W, -jnp.eye(k)], [-W, -jnp.eye(k)]])
+
+    hessian = np.diag(np.arange(n + k) < n) * 1.0
+    primal = qp(hessian, np.asarray(epigraph(np.ones(shape))), "ipm")
+    return _one_by_one(
+        lambda W, y: primal(jnp.asarray(hessian), jnp.append(-y, jnp.ones(k)), epigraph(W), jnp.zeros(2 * k))[:n]
+    )
+
+
 def unrolled(shape: Shape, iterations: int = 300) -> Solver:
     """Autodiff through the iterations of ADMM, with unit rows, over-relaxation and a tuned fixed ρ."""
 
@@ -169,6 +201,7 @@ SOLVERS: dict[str, Callable[[Shape], Solver]] = {
     "jax_blorc": ours,
     "DAQP": functools.partial(daqp_closed_form, reuse=True),
     "cvxpylayers": cvxpylayers,
+    "Moreau": moreau,
     "qpax": qpax,
     "JAXopt": jaxopt,
     "unrolled ADMM": unrolled,

@@ -19,10 +19,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             file=sys.stderr,
         )
         return 1
+    from jax_blorc.cli.cache import kept_programs
     from jax_blorc.cli.console import explain, note
 
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), kept_programs():
             warnings.showwarning = lambda message, *details, **more: note(f"warning: {message}")
             return importlib.import_module(f"jax_blorc.cli.{arguments.command}").run(arguments)
     except Exception as error:

@@ -9,8 +9,6 @@ from tqdm import tqdm
 from jax_blorc.cli.console import explain, note, say
 from jax_blorc.cli.files.document import FileError
 from jax_blorc.cli.inputs import Item, files_at, model_for, naming, open_model, read_items
-from jax_blorc.cli.plots import check_picture
-from jax_blorc.cli.report import write_report
 from jax_blorc.models.atomic import atomic_write, check_writable
 from jax_blorc.models.model import Model
 from jax_blorc.models.noise import Noise
@@ -55,6 +53,10 @@ def run(arguments: Namespace) -> int:
 def _denoise_file(source: Path, target: Path, report: Path | None, model: Model | None, arguments: Namespace) -> None:
     check_writable(target, force=arguments.force)
     if report is not None:
+        # Importing matplotlib takes a good part of the time for one image.
+        from jax_blorc.cli.plots import check_picture
+        from jax_blorc.cli.report import write_report
+
         if report.resolve() in (source.resolve(), target.resolve()):
             raise FileError(f"{report}: is the input or the output; give --report a name of its own")
         check_picture(report, arguments.force)

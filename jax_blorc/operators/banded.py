@@ -22,6 +22,7 @@ NULL_PIVOT = 1e-18
 class Band(NamedTuple):
     inverse_pivots: Array  # 1/D: (samples, batch)
     upper: Array  # U to the right of its diagonal: (samples, taps − 1, batch)
+    diagonal: Array  # q as it was factorised: (batch, samples)
 
     @classmethod
     def of(cls, filters: Array, diagonal: Array, stiffness: Array) -> "Band":
@@ -29,15 +30,16 @@ class Band(NamedTuple):
 
         Where q is too small beside Θ it is raised, so the factors serve to refine a solution.
         """
-        least = each(jnp.maximum(highest(stiffness), 1), diagonal) / (10 * STIFFEST)
-        return cls(*_factorise(filters, jnp.maximum(diagonal, least), stiffness))
+        diagonal = jnp.maximum(diagonal, each(jnp.maximum(highest(stiffness), 1), diagonal) / (10 * STIFFEST))
+        inverse_pivots, upper = _factorise(filters, diagonal, stiffness)
+        return cls(inverse_pivots, upper, diagonal)
 
     def undetermined(self) -> Array:
         """One sample for each null vector, if q and Θ were at most about 1."""
         return self.inverse_pivots.T > 1 / NULL_PIVOT
 
     def solve(self, rhs: Array) -> Array:
-        return _substitute(self, rhs)
+        return _substitute(self.inverse_pivots, self.upper, rhs)
 
 
 # The rows of D and U that the filters still reach. Row j of U is stored up to the window's end.
@@ -77,13 +79,13 @@ def _factorise(filters: Array, diagonal: Array, stiffness: Array) -> tuple[Array
 
 
 @one_kernel
-def _substitute(band: Band, rhs: Array) -> Array:
+def _substitute(inverse_pivots: Array, uppers: Array, rhs: Array) -> Array:
     # The carries are lists, since separate numbers stay in registers and an array does not.
-    def forward(owed: list[Array], sample: tuple[Band, Array]) -> tuple[list[Array], Array]:
-        row, value = sample
+    def forward(owed: list[Array], sample: tuple[Array, Array, Array]) -> tuple[list[Array], Array]:
+        inverse_pivot, upper, value = sample
         first, *later = *owed, 0
         value -= first
-        return [old + entry * value for old, entry in zip(later, row.upper, strict=True)], value * row.inverse_pivots
+        return [old + entry * value for old, entry in zip(later, upper, strict=True)], value * inverse_pivot
 
     def backward(later: list[Array], sample: tuple[Array, Array]) -> tuple[list[Array], Array]:
         upper, value = sample
@@ -91,6 +93,6 @@ def _substitute(band: Band, rhs: Array) -> Array:
             value -= upper[lag] * later[lag]
         return [value, *later][:-1], value
 
-    zeros = list(jnp.zeros_like(band.upper[0]))
-    _, halfway = lax.scan(forward, zeros, (band, rhs.T))
-    return lax.scan(backward, zeros, (band.upper, halfway), reverse=True)[1].T
+    zeros = list(jnp.zeros_like(uppers[0]))
+    _, halfway = lax.scan(forward, zeros, (inverse_pivots, uppers, rhs.T))
+    return lax.scan(backward, zeros, (uppers, halfway), reverse=True)[1].T

@@ -3,6 +3,7 @@
 `jax.scipy.sparse.linalg.cg` would treat the batch as one vector, and does not say whether it converged.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -47,7 +48,9 @@ def conjugate_gradients(
     def step(old: _State) -> _State:
         image = multiply(old.direction)
         (curvature,) = totals(old.direction * image)
-        length = each(jnp.where(waiting(old), ratio(old.energy, curvature), 0), image)
+        # A singular system leaves rounding in its null space, along which the steps would grow without limit.
+        curved = curvature > math.sqrt(jnp.finfo(rhs.dtype).eps) / 100 * old.energy
+        length = each(jnp.where(waiting(old) & curved, ratio(old.energy, curvature), 0), image)
         new = restart(old.x + length * old.direction, old.residual - length * image, old.steps + 1)
         momentum = jnp.where(waiting(new), ratio(new.energy, old.energy), 0)
         return new._replace(direction=new.direction + each(momentum, image) * old.direction)

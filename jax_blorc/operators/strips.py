@@ -46,7 +46,9 @@ def sweep_in_strips(filters: Array, x: Array, update: Update, state: Any) -> tup
 
         def read(array: Array, line: int = 0) -> Array:
             sizes = (1, array.shape[1], min(length, array.shape[2]))  # An axis of size 1 clamps its index.
-            return lax.dynamic_slice(array, (image, 0 * image, start + line * width), sizes, allow_negative_indices=False)
+            return lax.dynamic_slice(
+                array, (image, 0 * image, start + line * width), sizes, allow_negative_indices=False
+            )
 
         def write(array: Array, part: Array, line: int = 0) -> Array:
             corner = (image, 0 * image, start + line * width)
@@ -75,7 +77,9 @@ def _flat(rows: Array, x: Array) -> Array:
 def _shifted_copies(x: Array, taps: Shape) -> Array:
     """(batch, shifts along a line, samples), with the first lines again at the end."""
     wrapped = jnp.pad(x, [(0, 0)] + [(0, tap - 1) for tap in taps])
-    for axis, tap in enumerate(taps, start=1):  # XLA would fuse mode="wrap" into the copies, with a branch for each sample.
+    for axis, tap in enumerate(
+        taps, start=1
+    ):  # XLA would fuse mode="wrap" into the copies, with a branch for each sample.
         start = lax.slice_in_dim(wrapped, 0, tap - 1, axis=axis)
         wrapped = lax.dynamic_update_slice_in_dim(wrapped, start, x.shape[axis], axis)
     windows = (map(slice, shift, np.add(shift, x.shape[2:])) for shift in np.ndindex(*taps[1:]))

@@ -47,6 +47,7 @@ class Pattern(NamedTuple):
 
     free: Array
     side: Array
+    leverage: Array
     setup: Setup
     own_arrays: dict[str, Array]
     options: Options
@@ -66,7 +67,9 @@ def frozen(tree: Any, options: Options) -> Any:
 def differentiable_x(inputs: Inputs, options: Options, setup: Setup, minimum: Minimum) -> Array:
     """The minimiser found for frozen inputs, with its derivatives in these live ones."""
     root = Root(minimum.solution.x, minimum.solution.dual)
-    pattern = Pattern(minimum.free, minimum.side, setup, *frozen((inputs.A.own_arrays(), options), options))
+    pattern = Pattern(
+        minimum.free, minimum.side, minimum.leverage, setup, *frozen((inputs.A.own_arrays(), options), options)
+    )
     if options.differentiation == "forward":
         return _forward_root(inputs, pattern, root).x
     probe = jnp.asarray(options.probe, root.x.dtype) + jnp.zeros_like(root.x, shape=len(root.x))
@@ -89,14 +92,15 @@ def _constraint(inputs: Inputs, pattern: Pattern, root: Root) -> Array:
 
 def _inverse(pattern: Pattern, top: Array, bottom: Array | None) -> Candidate:
     """K⁻¹[top; bottom]."""
-    return _solve_batch((pattern.setup, pattern.options), (pattern.free, pattern.own_arrays, top, bottom))
+    batch = pattern.free, pattern.leverage, pattern.own_arrays, top, bottom
+    return _solve_batch((pattern.setup, pattern.options), batch)
 
 
 @fold_vmap
 def _solve_batch(shared: Any, batch: Any) -> Candidate:
     setup, options = shared
-    free, own_arrays, top, bottom = batch
-    found = solve_kkt(setup.with_own(own_arrays), free, top, bottom, options)
+    free, leverage, own_arrays, top, bottom = batch
+    found = solve_kkt(setup.with_own(own_arrays), free, leverage, top, bottom, options)
     if options.warn:
         warn_of_failures("solve for the derivative", options.max_iter, found.converged, jnp.ones_like(found.converged))
     return found

@@ -8,11 +8,12 @@ as μ falls to zero. Eliminating z₊, z₋ and t from Newton's equations leaves
 Θ = c / (z₊/(1 − t) + z₋/(1 + t) + εc). The constants are for float64.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jax_blorc.operators.banded import STIFFEST, Band
 from jax_blorc.operators.batch import each, highest, norm, peak, ratio, repeat_while, total
@@ -40,7 +41,6 @@ class Point(NamedTuple):
 
 class Linearised(NamedTuple):
     give: Array  # Θ/c
-    diagonal: Array  # Q, with the damping.
     band: Band
 
 
@@ -63,7 +63,12 @@ def minimise(problem: Problem, max_iter: int) -> Candidate:
     end = repeat_while(unfinished, lambda run: _step(problem, bound, run), first, problem.linear)
     t, inside = end.point.t, 1 - 4 * problem.eps
     dual = jnp.where(end.at_bound, jnp.sign(t) * problem.bound, jnp.clip(t, -inside, inside) * bound)
-    converged = end.converged & _survives_rounding(problem, bound, end.point)
+    # The steps never recompute the response. The branch also makes XLA store this drift from it, where it would
+    # otherwise compute it again for each tap of Wᵀ, with another rounding.
+    response = problem.offset + problem.W.apply(end.point.correction) - problem.smoothing * bound * t
+    drift = response - (end.point.positive - end.point.negative)
+    check = functools.partial(_survives, problem, bound, end.point, drift)
+    converged = end.converged & lax.cond(jnp.any(end.converged), check, lambda: end.converged)
     return Candidate(end.point.correction, dual, end.iterations, converged)
 
 
@@ -118,7 +123,7 @@ def _linearise(problem: Problem, bound: Array, point: Point) -> Linearised:
     diagonal = problem.diagonal
     if not problem.is_denoising:
         diagonal = jnp.maximum(diagonal, each(DAMPING * jnp.minimum(_typical(bound), 1) / _reach(problem), diagonal))
-    return Linearised(give, diagonal, problem.system.factorise_band(diagonal, bound * give))
+    return Linearised(give, problem.system.factorise_band(diagonal, bound * give))
 
 
 def _direction(problem: Problem, bound: Array, point: Point, system: Linearised, rises: tuple[Array, Array]) -> Point:
@@ -175,12 +180,10 @@ def _moved(point: Point, direction: Point, share: Array) -> Point:
     return Point(*(jnp.where(each(length > 0, old), old + each(length, old) * new, old) for old, new in pairs))
 
 
-def _survives_rounding(problem: Problem, bound: Array, point: Point) -> Array:
-    """The steps never recompute the response. See how far the rounding that it has gathered moves the solution."""
-    response = problem.offset + problem.W.apply(point.correction) - problem.smoothing * bound * point.t
-    drift = response - (point.positive - point.negative)
+def _survives(problem: Problem, bound: Array, point: Point, drift: Array) -> Array:
+    """Whether the solution stays within the tolerance if the response changes by `drift`."""
     system = _linearise(problem, bound, point)
     shift = system.band.solve(problem.W.adjoint(bound * system.give * drift))
-    shift -= system.band.solve(system.diagonal * shift)  # This takes away the rounding of that solve itself.
+    shift -= system.band.solve(system.band.diagonal * shift)  # This takes away the rounding of that solve itself.
     size = norm(point.correction) + problem.noise / problem.eps  # The second term is about the norm of the signal.
     return problem.seen_norm(shift) <= jnp.maximum(problem.tol, ROUNDING_ALLOWED / 3) * size

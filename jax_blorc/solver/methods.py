@@ -4,7 +4,6 @@ ADMM serves every problem on every platform. On a CPU, two kinds have a serial m
 Those run in float64 whatever the dtype of the data, since they work with the square of W's condition.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -25,7 +24,6 @@ GROUP_ROWS = 8192  # The series that are solved together have about this many ro
 # With nearly dependent rows, float32 fixes x only to the root of its precision. Up to this many entries in W,
 # float64 costs little more.
 LARGEST_WIDENED = 2**16
-WIDENED_TOL = 1e-7
 
 
 class Method(NamedTuple):
@@ -80,7 +78,6 @@ def by_plan(plan: Plan, function: Callable[..., Any], setup: Setup, options: Opt
         own = setup.system.A.own_arrays()
         if plan.widened:
             setup = Setup.of(setup.given, setup.system.A.shared_part(), jnp.zeros_like(setup.factors.rho))
-            options = dataclasses.replace(options, tol=WIDENED_TOL) if options.tol is None else options
 
         def solve(own: Any, batch: Any) -> Any:
             return function(plan.method, setup.with_own(own), options, *batch)

@@ -14,11 +14,15 @@ from jax_blorc.solver.options import Options, Solution, Status, WarmStart
 from jax_blorc.solver.problem import Candidate, Problem, Warm
 from jax_blorc.solver.setup import Setup
 
+LEVERAGE_MARGIN = 100.0
+MOST_DROWNED = 1e-3  # The rounding error of x, relative to the data.
+
 
 class Minimum(NamedTuple):
     solution: Solution
     free: Array  # The rows with |u| below their weight.
     side: Array  # The sign of u on the other rows, defined even where the weight is zero.
+    leverage: Array  # Per signal, the largest 1/σ of W₀ that the solution accounts for.
 
 
 def minimise(setup: Setup, y: Array, weights: Array, warm_start: WarmStart | None, options: Options) -> Minimum:
@@ -46,29 +50,46 @@ def _minimise(
     dual = jnp.where(free, ratio(each(unit, free) * found.dual, to_standard), side * weights)
     # With dependent rows a dual can rest on its bound while its response is zero.
     resolution = 10 * (problem.allowance(norm(found.dual)) + problem.noise) / math.sqrt(max(rows, 1))
+    # Rounding can carry x so far along a null vector of A and W that it drowns the rest.
+    bounded = problem.is_denoising or problem.eps * unit * peak(found.correction) <= MOST_DROWNED * peak(origin)
+    converged = found.converged & bounded
     solution = Solution(
         x=origin + each(unit, origin) * found.correction,
         dual=jnp.clip(dual, -weights, weights),
         sign=jnp.where(free | (jnp.abs(response) <= each(resolution, free)), 0, side).astype(jnp.int8),
         iterations=found.iterations,
-        converged=found.converged,
-        status=jnp.where(found.converged, jnp.int32(Status.CONVERGED), jnp.int32(Status.MAX_ITER)),
+        converged=converged,
+        status=jnp.where(converged, jnp.int32(Status.CONVERGED), jnp.int32(Status.MAX_ITER)),
         error=unit * jnp.sqrt(2 * _gap(problem, found, response) * system.gain) + 4 * noise,
     )
-    return Minimum(solution, free, side)
+    return Minimum(solution, free, side, _leverage(problem, found, free))
 
 
-def solve_kkt(setup: Setup, free: Array, top: Array, bottom: Array | None, options: Options) -> Candidate:
+def _leverage(problem: Problem, found: Candidate, free: Array) -> Array:
+    """Free rows hold x along a singular vector of W₀ with a dual of about a sample's correction over σ.
+
+    So their bounds set a limit to 1/σ. A smaller σ means that rows were taken for free whose responses were too
+    small to tell from zero. That needs rows that are nearly dependent, which those of one filter are not.
+    """
+    if problem.system.banded and problem.W.channel_count == 1:
+        return jnp.full_like(problem.noise, jnp.inf)
+    typical = (norm(found.correction) + problem.noise + problem.eps) / math.sqrt(math.prod(problem.W.shape))
+    return jnp.maximum(LEVERAGE_MARGIN * safe_norm(jnp.where(free, problem.bound, 0)) / typical, problem.eps**-0.25)
+
+
+def solve_kkt(
+    setup: Setup, free: Array, leverage: Array, top: Array, bottom: Array | None, options: Options
+) -> Candidate:
     """Solve [AᵀA, W₀ᵀ; W₀, −εD] [p; v] = [top; bottom], where W₀ is the free rows and D their squared norms.
 
     These are the optimality conditions of the standard problem with infinite bounds on those rows, so p is
     the `correction` and v the `dual`. None stands for a `bottom` of zero.
     """
-    return by_best_method(_solve_kkt, setup, options, free, top, bottom)
+    return by_best_method(_solve_kkt, setup, options, free, leverage, top, bottom)
 
 
 def _solve_kkt(
-    method: Method, setup: Setup, options: Options, free: Array, top: Array, bottom: Array | None
+    method: Method, setup: Setup, options: Options, free: Array, leverage: Array, top: Array, bottom: Array | None
 ) -> Candidate:
     gain = setup.system.gain
     if bottom is None:
@@ -80,10 +101,12 @@ def _solve_kkt(
     bound = jnp.where(free, jnp.inf, 0).astype(top.dtype)
     noise = 4 * jnp.finfo(top.dtype).eps * safe_norm(offset)
     problem, unit = _standardise(setup.system, top / gain, offset, bound, noise, options)
-    found = method.solve_linear(dataclasses.replace(problem, has_offset=bottom is not None), setup.factors, options.max_iter)
+    problem = dataclasses.replace(problem, has_offset=bottom is not None, leverage=leverage)
+    found = method.solve_linear(problem, setup.factors, options.max_iter)
     unit = jnp.where(finite, unit, jnp.nan)  # A NaN that comes in must come out.
     dual = each(unit, free) * ratio(found.dual * gain, setup.row_norms)
-    return found._replace(correction=each(unit, top) * found.correction, dual=dual)
+    plausible = norm(found.dual) <= leverage * (problem.linear_norm + problem.offset_norm)
+    return Candidate(each(unit, top) * found.correction, dual, found.iterations, found.converged & plausible)
 
 
 def _standardise(
@@ -98,7 +121,7 @@ def _standardise(
     offset = jnp.clip(offset, -largest, largest)
     smoothing = jnp.asarray(options.smoothing, dtype) * system.gain
     default_tol = 1e-8 if dtype == jnp.float64 else 1e-5
-    tol = jnp.asarray(default_tol if options.tol is None else options.tol, dtype)
+    tol = jnp.full_like(unit, default_tol if options.tol is None else options.tol)
     return Problem(system, linear, offset, bound, smoothing, noise / unit, tol, norm(linear), norm(offset)), unit
 
 

@@ -16,7 +16,8 @@ from jax_blorc.solver.problem import Candidate, Problem
 
 FIRST_RHO = 1e6
 RHO_GROWTH = 1e4
-TELLING_RHO = 1e22  # Below it, a short step may only mean that ρσ² is small.
+# Below a telling ρ, a short step may only mean that ρσ² is small. It is the square of the leverage, within these limits.
+LEAST_TELLING, MOST_TELLING = 1e8, 1e22
 LEAST_TOL = 1e-9  # The rounding error of a step at that ρ, if rows are dependent.
 STEP_LIMIT = 60
 
@@ -25,6 +26,7 @@ class Run(NamedTuple):
     candidate: Candidate
     violation: Array  # a + W₀d − εu, updated by increments: recomputing it would add rounding that ρ amplifies.
     rho: Array
+    moved: Array  # The length of the last step.
     verified: Array  # Whether the steps have been short since one at a telling ρ.
     steps: Array
 
@@ -37,6 +39,7 @@ def solve_linear(problem: Problem, max_iter: int) -> Candidate:
         diagonal += problem.system.factorise_band(diagonal, free.astype(diagonal.dtype)).undetermined()
     # The rows of several filters can have singular values of every size down to zero, which no ρ resolves.
     redundant = W.channel_count > 1
+    telling = jnp.clip(jnp.square(problem.leverage), LEAST_TELLING, MOST_TELLING)
     tol = jnp.maximum(problem.tol, LEAST_TOL)
 
     def step(run: Run) -> Run:
@@ -49,11 +52,12 @@ def solve_linear(problem: Problem, max_iter: int) -> Candidate:
 
         size, violation = problem.linear_norm + problem.seen_norm(old.correction), norm(run.violation)
         allowed = problem.step_allowance(old.correction, old.dual) + LEAST_TOL * size
-        settled = (problem.seen_norm(change) <= allowed) & (violation <= allowed)
+        moved = problem.seen_norm(change)
+        settled = (moved <= allowed) & (violation <= allowed)
         if redundant:
-            settled |= (violation <= size / TELLING_RHO**0.5) & (run.verified | (run.rho > TELLING_RHO))
+            settled |= (violation <= size / MOST_TELLING**0.5) & (run.verified | (run.rho > MOST_TELLING))
         balanced = norm(imbalance) <= allowed + tol * norm(old.dual)
-        verified = settled & (run.verified | (run.rho >= TELLING_RHO))
+        verified = settled & (run.verified | (run.rho >= telling))
 
         # A needless step would only add ρ times the rounding error to the dual of dependent rows.
         correction, dual, violation = choose(
@@ -64,7 +68,10 @@ def solve_linear(problem: Problem, max_iter: int) -> Candidate:
         candidate = Candidate(correction, dual, old.iterations + ~old.converged, old.converged | (verified & balanced))
         # An imbalance alone is the rounding of the last step, which takes a lower ρ to remove.
         rho = jnp.where(settled & ~balanced, run.rho / RHO_GROWTH, run.rho * RHO_GROWTH)
-        return Run(candidate, violation, jnp.clip(rho, FIRST_RHO, STIFFEST), verified, run.steps + 1)
+        # While the steps shrink fast, a ρ beyond the telling one would only wake singular values that should be zero.
+        ceiling = jnp.where(moved > run.moved / 30, 100 * run.rho, run.rho)
+        rho = jnp.minimum(rho, jnp.maximum(telling, ceiling))
+        return Run(candidate, violation, jnp.clip(rho, FIRST_RHO, STIFFEST), moved, verified, run.steps + 1)
 
     def unfinished(run: Run) -> Array:
         return (run.steps < min(max_iter, STEP_LIMIT)) & ~jnp.all(run.candidate.converged)
@@ -72,5 +79,5 @@ def solve_linear(problem: Problem, max_iter: int) -> Candidate:
     never = jnp.zeros_like(problem.noise, bool)
     start = Candidate(jnp.zeros_like(problem.linear), jnp.zeros_like(problem.bound), never.astype(jnp.int32), never)
     rho = jnp.full_like(problem.noise, FIRST_RHO)
-    first = Run(start, jnp.where(free, problem.offset, 0), rho, never, jnp.int32(0))
+    first = Run(start, jnp.where(free, problem.offset, 0), rho, jnp.full_like(rho, jnp.inf), never, jnp.int32(0))
     return repeat_while(unfinished, step, first, problem.linear).candidate

@@ -10,6 +10,7 @@ In the code, d is `correction`, g is `linear`, a is `offset`, c is `bound`, and 
 """
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ from jax_blorc.operators.regularizer import Regularizer
 from jax_blorc.operators.shifted import ShiftedSystem
 
 ROUNDING_ALLOWED = 3e-7  # Relative to the correction. A result that rounding moves by more has not converged.
+LEAST_SIZE = 1e-2  # Of the likely size of the correction, which is 1.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,10 +32,11 @@ class Problem:
     bound: Array
     smoothing: Array  # ε: the dual cost gains ½ε‖u‖²
     noise: Array  # Per signal, the norm of the rounding error in a.
-    tol: Array
+    tol: Array  # Per signal.
     linear_norm: Array
     offset_norm: Array
     has_offset: bool = True  # False promises that a is zero.
+    leverage: Array | float = math.inf  # For the derivative: singular values of W₀ far below 1 over this count as zero.
 
     @property
     def W(self) -> Regularizer:
@@ -51,7 +54,7 @@ class Problem:
     def allowance(self, dual_norm: Array, signal: Array | slice = slice(None)) -> Array:
         """The residual that `tol` allows, given ‖u‖."""
         # ‖u‖ tracks the correction when the penalty is weak, and ‖a‖ when it is strong.
-        return self.tol * (self.linear_norm[signal] + jnp.minimum(dual_norm, self.offset_norm[signal]))
+        return self.tol[signal] * (self.linear_norm[signal] + jnp.minimum(dual_norm, self.offset_norm[signal]))
 
     # For the methods of a `banded` system, which measure the error by the length of a Newton step.
 
@@ -67,6 +70,8 @@ class Problem:
     def step_allowance(self, correction: Array, dual: Array) -> Array:
         """The step that `tol` allows, and the rounding in Wᵀu, up to a limit."""
         size = self.linear_norm + self.seen_norm(correction)
+        if not self.is_denoising:  # A flat signal with gaps is corrected only where A does not see it.
+            size = jnp.maximum(size, LEAST_SIZE)
         return self.tol * size + jnp.minimum(self.eps * norm(dual), ROUNDING_ALLOWED * size) + self.noise
 
 

@@ -1,11 +1,12 @@
 """Solve the standard problem: a cheap iteration for the whole batch, then Newton's method for what is left."""
 
+import dataclasses
 import math
 
 import jax.numpy as jnp
 from jax import Array
 
-from jax_blorc.operators.batch import choose
+from jax_blorc.operators.batch import choose, peak
 from jax_blorc.operators.shifted import Factors
 from jax_blorc.solver import newton
 from jax_blorc.solver.accelerated import accelerated_admm
@@ -20,6 +21,7 @@ PLAIN_BUDGET = 40  # Up to this many iterations, tests and acceleration cost mor
 # Finishing one signal by Newton's method costs about this many of its ADMM iterations per unknown.
 NEWTON_COST = 50
 LEAST_ADMM = 72  # Most batches are done by then.
+MOST_STRICTNESS = 1e3
 
 
 def solve_standard(problem: Problem, factors: Factors, warm: Warm | None, max_iter: int) -> Candidate:
@@ -33,8 +35,11 @@ def solve_standard(problem: Problem, factors: Factors, warm: Warm | None, max_it
         spent = count.astype(waiting.dtype) * (len(problem.linear) + 10)
         return (count < LEAST_ADMM) | (spent < waiting * (NEWTON_COST * math.prod(problem.W.shape)))
 
+    # Nearly dependent rows turn a residual into an error that is larger by their bound.
+    strength = peak(jnp.where(problem.bound < jnp.inf, problem.bound, 0))
+    strict = dataclasses.replace(problem, tol=problem.tol / jnp.clip(strength, 1, MOST_STRICTNESS))
     reserve = min(newton.step_limit(problem), (max_iter - PLAIN_BUDGET) // 2)
-    return newton.finish(problem, accelerated_admm(problem, factors, warm, max_iter - reserve, worthwhile), max_iter)
+    return newton.finish(problem, accelerated_admm(strict, factors, warm, max_iter - reserve, worthwhile), max_iter)
 
 
 def solve_linear(problem: Problem, factors: Factors, max_iter: int) -> Candidate:

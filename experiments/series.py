@@ -1,0 +1,91 @@
+"""Total variation and ℓ1 trend filtering of long series, in float64 with defaults, beside Clarabel and Condat."""
+
+import functools
+import importlib.util
+from typing import Any
+
+import clarabel
+import jax
+import numpy as np
+from scipy import sparse
+
+import jax_blorc as blorc
+from experiments import common
+
+FILTERS = ((1, 0.5), (1, 20), (2, 50), (3, 300))  # The order of the differences, and their weight.
+LENGTHS, LONGEST = (5_000, 100_000), 1_000_000
+
+
+def make_series(length: int) -> np.ndarray:
+    """A wandering trend with jumps, under noise of level 1."""
+    random = np.random.default_rng(0)
+    jumps = np.cumsum(random.normal(0, 3, length) * (random.random(length) < 0.003))
+    return random.normal(jumps + 4 * np.sin(np.arange(length) / 130), 1)
+
+
+def by_clarabel(taps: np.ndarray, y: np.ndarray, tol: float | None = None) -> tuple[np.ndarray, float]:
+    """x, and Clarabel's own solve time. It gets the dual, a box QP, which it solves faster than the primal."""
+    rows, weight = len(y) - len(taps) + 1, np.linalg.norm(taps)
+    W = sparse.diags_array(taps / weight, offsets=range(len(taps)), shape=(rows, len(y)))
+    box = sparse.vstack([sparse.eye_array(rows), -sparse.eye_array(rows)], "csc")
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    if tol is not None:
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
+    limits, cones = np.full(2 * rows, weight), [clarabel.NonnegativeConeT(2 * rows)]
+    found = clarabel.DefaultSolver(sparse.triu(W @ W.T, format="csc"), -(W @ y), box, limits, cones, settings).solve()
+    return y - W.T @ found.x, found.solve_time
+
+
+@jax.jit
+def with_gradient(W: blorc.Convolution, y: jax.Array) -> Any:
+    return jax.value_and_grad(lambda W, y: (blorc.denoise(W, y) ** 2).sum(), (0, 1))(W, y)
+
+
+def best_ms(function: Any) -> float:
+    return 1e3 * min(common.timed(function)[1] for _ in range(3))
+
+
+def measure(order: int, weight: float, length: int, turns: int) -> dict[str, Any]:
+    taps, y = weight * np.diff(np.eye(order + 1), order, axis=0)[0], make_series(length)
+    arguments = blorc.Convolution(jax.numpy.asarray(taps[None])), jax.numpy.asarray(y)
+    program = jax.jit(blorc.solve).lower(*arguments).compile()
+    solution = program(*arguments)
+    contenders = {
+        "ms": lambda: best_ms(functools.partial(program, *arguments)),
+        "with gradient, ms": lambda: best_ms(functools.partial(with_gradient, *arguments)),
+    }
+    numbers = {
+        "converged": bool(solution.converged),
+        "steps": int(solution.iterations),
+        "working memory, MB": round(program.memory_analysis().temp_size_in_bytes / 1e6, 1),
+    }
+    if length < LONGEST:
+        contenders["Clarabel, ms"] = lambda: 1e3 * by_clarabel(taps, y)[1]
+        exact = by_clarabel(taps, y, 1e-14)[0]
+        numbers["difference from Clarabel at 1e-14"] = np.linalg.norm(solution.x - exact) / np.linalg.norm(exact)
+    if order == 1 and importlib.util.find_spec("condat_tv"):
+        from condat_tv import tv_denoise
+
+        contenders["Condat, ms"] = lambda: best_ms(functools.partial(tv_denoise, y, weight))
+        exact = tv_denoise(y, weight)
+        numbers["difference from Condat"] = np.linalg.norm(solution.x - exact) / np.linalg.norm(exact)
+    # Taking turns exposes all to the same drift of the machine.
+    times = np.median([[contender() for contender in contenders.values()] for _ in range(turns)], axis=0)
+    return numbers | {name: float(f"{ms:.3g}") for name, ms in zip(contenders, times, strict=True)}
+
+
+def main(argv: list[str] | None = None) -> None:
+    arguments = common.parser(__doc__).parse_args(argv)
+    jax.config.update("jax_enable_x64", True)
+    cases = [(*own, length) for own in FILTERS for length in (*LENGTHS, LONGEST)]
+    numbers = {}
+    for order, weight, length in [(2, 50, 500)] if arguments.quick else cases:
+        numbers[f"order {order}, weight {weight}, {length}"] = measure(
+            order, weight, length, 1 + 2 * (length < LONGEST)
+        )
+    common.report(arguments, "series", numbers)
+
+
+if __name__ == "__main__":
+    main()
