@@ -19,7 +19,7 @@ from jax_blorc.regularizers.scheme import as_scheme
 from jax_blorc.solver.arguments import fit_together
 from jax_blorc.solver.batching import per_device
 from jax_blorc.solver.options import Options, Status, WarmStart
-from jax_blorc.solver.reporting import warn_of_failures
+from jax_blorc.solver.reporting import with_warning
 from jax_blorc.transforms import dct_basis
 
 if TYPE_CHECKING:
@@ -123,7 +123,7 @@ def _denoised(model: "Model", options: Options, y: Array, sigma: Array) -> Array
         model.W, jnp.pad(signals, margins, "symmetric"), scale, None, options, model.patch, model.stride
     )
     if options.warn:
-        warn_of_failures("solve", options.max_iter, status == Status.CONVERGED, status != Status.INVALID_INPUT)
+        x = with_warning(x, "solve", options.max_iter, status == Status.CONVERGED, status != Status.INVALID_INPUT)
     x = x[(slice(None), *(slice(margin, margin + size) for size in shape))]
     return jnp.where(sigma > 0, x, jnp.where(sigma == 0, signals, jnp.nan)).reshape(y.shape)
 

@@ -64,7 +64,7 @@ def fused_reduce(values: Array, combine: Callable[[Array, Array], Array], axes: 
 
 def peak(batch: Array) -> Array:
     """The largest magnitude. It is no test for NaN, which a vectorised maximum may drop."""
-    return jnp.max(jnp.abs(batch), axis=signal_axes(batch), initial=0)
+    return highest(jnp.abs(batch))
 
 
 def each(values: Array, like: Array) -> Array:

@@ -19,7 +19,7 @@ from jax_blorc.solver.batching import fold_vmap, per_device
 from jax_blorc.solver.derivative import Inputs, differentiable_x, frozen
 from jax_blorc.solver.minimise import Minimum, minimise
 from jax_blorc.solver.options import Options, Solution, Status, WarmStart
-from jax_blorc.solver.reporting import warn_of_failures
+from jax_blorc.solver.reporting import with_warning
 from jax_blorc.solver.setup import Setup
 
 DEFAULTS = Options()
@@ -173,6 +173,4 @@ def _validity(signals: Signals, shared: Any) -> Array:
 def _minimise_batch(warn: bool, shared: Any, batch: Any) -> Minimum:
     (setup, options), (signals, valid) = shared, batch
     minimum = minimise(setup.with_own(signals.own_arrays), signals.y, signals.weights, signals.warm_start, options)
-    if warn:
-        warn_of_failures("solve", options.max_iter, minimum.solution.converged, valid)
-    return minimum
+    return with_warning(minimum, "solve", options.max_iter, minimum.solution.converged, valid) if warn else minimum

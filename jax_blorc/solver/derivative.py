@@ -23,7 +23,7 @@ from jax_blorc.solver.minimise import Minimum, solve_kkt
 from jax_blorc.solver.options import Options
 from jax_blorc.solver.problem import Candidate
 from jax_blorc.solver.refusals import first_order_only, reverse_only, without_derivative
-from jax_blorc.solver.reporting import warn_of_failures
+from jax_blorc.solver.reporting import with_warning
 from jax_blorc.solver.setup import Setup
 
 
@@ -101,9 +101,10 @@ def _solve_batch(shared: Any, batch: Any) -> Candidate:
     setup, options = shared
     free, leverage, own_arrays, top, bottom = batch
     found = solve_kkt(setup.with_own(own_arrays), free, leverage, top, bottom, options)
-    if options.warn:
-        warn_of_failures("solve for the derivative", options.max_iter, found.converged, jnp.ones_like(found.converged))
-    return found
+    if not options.warn:
+        return found
+    valid = jnp.ones_like(found.converged)
+    return with_warning(found, "solve for the derivative", options.max_iter, found.converged, valid)
 
 
 # Reverse mode: the paper's Lemma.

@@ -37,12 +37,11 @@ class Plan(NamedTuple):
     group: int | None = None  # The most signals that are solved together.
 
 
-def _pivot_and_finish(problem: Problem, factors: Factors, warm: Warm | None, max_iter: int) -> Candidate:
-    return newton.finish(problem, pivoting.pivoting(problem, warm, max_iter), max_iter)
-
-
 ADMM = Method(stages.solve_standard, stages.solve_linear)
-PIVOTING = Method(_pivot_and_finish, lambda problem, factors, limit: _pivot_and_finish(problem, factors, None, limit))
+PIVOTING = Method(
+    lambda problem, factors, warm, limit: newton.finish(problem, pivoting.minimise(problem, warm, limit), limit),
+    lambda problem, factors, limit: newton.finish(problem, pivoting.solve_linear(problem, limit), limit),
+)
 BANDED = Method(
     lambda problem, factors, warm, limit: interior.minimise(problem, limit),
     lambda problem, factors, limit: multipliers.solve_linear(problem, limit),

@@ -5,6 +5,8 @@ operator). Each clears row and column j and subtracts an outer product, so after
 where updating the whole matrix would cost k² a pivot.
 """
 
+import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,58 +20,63 @@ CHUNK = 8  # Outer products that are applied together.
 
 
 class Tableau(NamedTuple):
-    """H − Σ weightsₗ·vectorsₗ·vectorsₗᵀ, where a pivot clears its row and column of all the terms before its own."""
+    """H − Σ weightsₗ·vectorsₗ·vectorsₗᵀ, with H cleared in the rows and columns that have had a pivot."""
 
     vectors: Array
     weights: Array  # 0 from `made` on.
-    latest: Array  # For each row, the number of its last pivot, or −1.
+    untouched: Array  # 1 for a row without a pivot, and otherwise 0.
     made: Array
 
     @classmethod
     def empty(cls, like: Array, capacity: int) -> "Tableau":
-        vectors = jnp.zeros_like(like, shape=(-(-capacity // CHUNK) * CHUNK, len(like)))
-        return cls(vectors, vectors[:, 0], jnp.full_like(like, -1), jnp.int32(0))
+        vectors = jnp.zeros_like(like, shape=(CHUNK * math.ceil(capacity / CHUNK), len(like)))
+        return cls(vectors, vectors[:, 0], jnp.ones_like(like), jnp.int32(0))
 
     def cleared(self) -> "Tableau":
-        return Tableau(self.vectors, jnp.zeros_like(self.weights), jnp.full_like(self.latest, -1), jnp.int32(0))
+        return Tableau(self.vectors, jnp.zeros_like(self.weights), jnp.ones_like(self.untouched), jnp.int32(0))
 
     @property
     def has_room(self) -> Array:
         return self.made < len(self.weights)
 
-    @property
-    def untouched(self) -> Array:
-        return self.latest < 0
-
     def row(self, H: Array, index: Array) -> Array:
-        since = at(self.latest, index)
-        start = jnp.where(self.untouched & (since < 0), at(H, index), 0)
-        return self._minus_terms(start, lambda vectors, numbers: jnp.where(numbers >= since, at(vectors, index, 1), 0))
+        start = self.untouched * at(self.untouched, index) * at(H, index)
+        return self._minus_terms(start, lambda vectors: at(vectors, index, 1))
 
     def multiply(self, H: Array, vector: Array) -> Array:
-        def projections(vectors: Array, numbers: Array) -> Array:
-            return matmul(jnp.where(numbers[:, None] >= self.latest[None], vectors, 0), vector)
+        start = self.untouched * matmul(self.untouched * vector, H)
+        return self._minus_terms(start, lambda vectors: matmul(vectors, vector))
 
-        start = jnp.where(self.untouched, matmul(jnp.where(self.untouched, vector, 0), H), 0)
-        return self._minus_terms(start, projections)
-
-    def pivoted(self, index: Array, row: Array, direction: Array) -> "Tableau":
-        """`row` is this tableau's at `index`. `direction` is 1 to fix u there, and −1 to free it again."""
-        here = jnp.arange(len(row), dtype=index.dtype) == index
+    def eliminated(self, index: Array, row: Array) -> "Tableau":
+        """After a pivot that is never undone, so that its row and column may hold anything. `row` is the present one."""
         return Tableau(
-            put(self.vectors, self.made, jnp.where(here, -direction, row)),
+            put(self.vectors, self.made, row),
             put(self.weights, self.made, 1 / at(row, index)),
-            jnp.where(here, self.made.astype(row.dtype), self.latest),
+            jnp.where(jnp.arange(len(row), dtype=index.dtype) == index, 0, self.untouched),
             self.made + 1,
         )
 
-    def _minus_terms(self, start: Array, projections: Callable[[Array, Array], Array]) -> Array:
+    def pivoted(self, index: Array, row: Array, direction: Array) -> "Tableau":
+        """`direction` is 1 to fix u at `index`, and −1 to free it again."""
+
+        def in_column(vectors: Array, first: Array, values: Array) -> Array:
+            return lax.dynamic_update_slice(vectors, values[:, None], (first, index), allow_negative_indices=False)
+
+        def clear(chunk: Array, vectors: Array) -> Array:
+            return in_column(vectors, chunk * CHUNK, jnp.zeros_like(row, shape=CHUNK))
+
+        new = self.eliminated(index, row)
+        vectors = lax.fori_loop(jnp.int32(0), self._chunks, clear, new.vectors)
+        return new._replace(vectors=in_column(vectors, self.made, -direction[None].astype(row.dtype)))
+
+    @property
+    def _chunks(self) -> Array:
+        return lax.div(self.made + CHUNK - 1, jnp.int32(CHUNK))
+
+    def _minus_terms(self, start: Array, projections: Callable[[Array], Array]) -> Array:
         def subtract(chunk: Array, total: Array) -> Array:
             vectors, weights = (at(a.reshape(-1, CHUNK, *a.shape[1:]), chunk) for a in (self.vectors, self.weights))
-            numbers = (chunk * CHUNK + jnp.arange(CHUNK, dtype=chunk.dtype)).astype(start.dtype)
-            amounts = lax.optimization_barrier(weights * projections(vectors, numbers))
-            for number, amount, vector in zip(numbers, amounts, vectors, strict=True):
-                total = jnp.where(number >= self.latest, total - amount * vector, total)
-            return total
+            terms = map(jnp.multiply, weights * projections(vectors), vectors)
+            return functools.reduce(jnp.subtract, terms, total)
 
-        return lax.fori_loop(jnp.int32(0), lax.div(self.made + CHUNK - 1, jnp.int32(CHUNK)), subtract, start)
+        return lax.fori_loop(jnp.int32(0), self._chunks, subtract, start)
