@@ -1,4 +1,4 @@
-"""Loss and gradient for 100 signals, n = 64, float64, cold start: time and error beside DAQP and cvxpylayers."""
+"""Loss and gradient with n = 64, in float64 from a cold start: time and error beside DAQP and cvxpylayers."""
 
 import functools
 import importlib.util
@@ -12,7 +12,6 @@ from experiments import common, solvers
 
 CONTENDERS = {
     "jax_blorc, defaults": solvers.ours,
-    "jax_blorc, tol=1e-7, warn=False": functools.partial(solvers.ours, tol=1e-7, warn=False),
     "jax_blorc, defaults, vmap": functools.partial(solvers.ours, mapped=True),
     "DAQP, Cholesky": solvers.daqp_closed_form,
     "DAQP, Cholesky, one workspace": functools.partial(solvers.daqp_closed_form, reuse=True),
@@ -23,10 +22,11 @@ CONTENDERS = {
 def main(argv: list[str] | None = None) -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--operators", type=Path, help="a folder with learned.npy and the like (default: built here)")
+    parser.add_argument("--signals", type=int, default=100)
     arguments = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)
-    (noisy, clean), counted = solvers.make_pairs(100, 64), np.ones(100)
-    contenders = dict(list(CONTENDERS.items())[::3]) if arguments.quick else CONTENDERS
+    (noisy, clean), counted = solvers.make_pairs(arguments.signals, 64), np.ones(arguments.signals)
+    contenders = dict(list(CONTENDERS.items())[::2]) if arguments.quick else CONTENDERS
     numbers = {}
     for kind in solvers.KINDS[: 1 if arguments.quick else None]:
         W = solvers.make_matrix(kind, 64, arguments.operators)
@@ -47,7 +47,7 @@ def main(argv: list[str] | None = None) -> None:
             }
             for name, ((_, gradient), seconds) in first.items()
         }
-        if kind == "learned" and not arguments.quick:
+        if kind == "learned" and arguments.signals <= 100 and not arguments.quick:
             numbers[kind]["cvxpylayers"] = "not installed"
             if importlib.util.find_spec("cvxpylayers"):
                 run = functools.partial(solvers.cvxpylayers(W.shape), *inputs)

@@ -30,12 +30,13 @@ def cache_folder() -> Path:
 @contextlib.contextmanager
 def kept_programs() -> Iterator[None]:
     """Use the cache within the block, unless it is out of order, or the user has set JAX's own."""
-    ours = jax.config.jax_enable_compilation_cache and not jax.config.jax_compilation_cache_dir
+    settings = jax.config.values
+    ours = settings["jax_enable_compilation_cache"] and not settings["jax_compilation_cache_dir"]
     folder = _prepared() if ours else None
     if folder is None:
         yield
         return
-    before = jax.config.jax_persistent_cache_min_compile_time_secs
+    before = settings["jax_persistent_cache_min_compile_time_secs"]
     _configure(str(folder), LEAST_SECONDS)
     try:
         with warnings.catch_warnings():

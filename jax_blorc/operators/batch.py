@@ -47,7 +47,12 @@ def norm(batch: Array) -> Array:
 
 
 def everywhere(flags: Array) -> Array:
-    return jnp.all(flags, axis=signal_axes(flags))
+    return ~fused_reduce(~flags, lax.bitwise_or, signal_axes(flags))
+
+
+def anywhere(flags: Array) -> Array:
+    """`jnp.any`, as one kernel."""
+    return fused_reduce(flags, lax.bitwise_or, tuple(range(flags.ndim)))
 
 
 def highest(batch: Array) -> Array:
@@ -57,7 +62,7 @@ def highest(batch: Array) -> Array:
 
 
 def fused_reduce(values: Array, combine: Callable[[Array, Array], Array], axes: tuple[int, ...]) -> Array:
-    """Reduce from zero. With a second operand XLA fuses a reduction with its input, which is then never stored."""
+    """Reduce from zero, in one kernel with whatever computes `values`. XLA allows that only with a second operand."""
     operands, zeros = varying_like(((values,) * 2, (np.zeros((), values.dtype),) * 2), values)
     return lax.reduce(operands, zeros, lambda a, b: tuple(map(combine, a, b)), axes)[0]
 

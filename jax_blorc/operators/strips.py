@@ -77,9 +77,8 @@ def _flat(rows: Array, x: Array) -> Array:
 def _shifted_copies(x: Array, taps: Shape) -> Array:
     """(batch, shifts along a line, samples), with the first lines again at the end."""
     wrapped = jnp.pad(x, [(0, 0)] + [(0, tap - 1) for tap in taps])
-    for axis, tap in enumerate(
-        taps, start=1
-    ):  # XLA would fuse mode="wrap" into the copies, with a branch for each sample.
+    # XLA would fuse mode="wrap" into the copies, with a branch for each sample.
+    for axis, tap in enumerate(taps, start=1):
         start = lax.slice_in_dim(wrapped, 0, tap - 1, axis=axis)
         wrapped = lax.dynamic_update_slice_in_dim(wrapped, start, x.shape[axis], axis)
     windows = (map(slice, shift, np.add(shift, x.shape[2:])) for shift in np.ndindex(*taps[1:]))

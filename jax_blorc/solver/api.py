@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jax_blorc.operators.arrays import as_array, broadcast, cast_floats, result_dtype, working_dtype
-from jax_blorc.operators.batch import each, everywhere, varying_like
+from jax_blorc.operators.batch import anywhere, each, everywhere, varying_like
 from jax_blorc.operators.forward import ForwardModel
 from jax_blorc.operators.kinds import as_forward_model, as_regularizer
 from jax_blorc.operators.regularizer import Regularizer
@@ -166,7 +166,7 @@ def _validity(signals: Signals, shared: Any) -> Array:
     for leaf in (signals.y, *signals.own_arrays.values()):
         valid &= everywhere(jnp.isfinite(leaf))
     for leaf in jax.tree.leaves(shared):
-        valid &= jnp.all(jnp.isfinite(leaf))
+        valid &= ~anywhere(~jnp.isfinite(leaf))
     return valid
 
 

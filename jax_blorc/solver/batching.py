@@ -10,6 +10,9 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
 
+from jax_blorc.operators.batch import anywhere, repeat_while
+from jax_blorc.operators.cpu import at, put
+
 VECTOR = 8  # Groups are a multiple of this in size, to fill the vector registers.
 
 
@@ -56,6 +59,18 @@ def in_groups(function: Callable[..., Any], most: int, *batch: Any) -> Any:
 
     results = lax.map(lambda group: function(*group), jax.tree.map(grouped, batch))
     return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:signals], results)
+
+
+def one_at_a_time(function: Callable[[Array, Any], Any], batch: Any, waiting: Array) -> Any:
+    """`batch`, with `function(index, entry)` in place of the entry of each `waiting` signal."""
+
+    def serve(queue: tuple[Any, Array]) -> tuple[Any, Array]:
+        batch, waiting = queue
+        signal = lax.argmax(waiting, 0, jnp.int32)
+        new = function(signal, jax.tree.map(lambda leaf: at(leaf, signal), batch))
+        return jax.tree.map(lambda leaf, one: put(leaf, signal, one), batch, new), put(waiting, signal, jnp.bool(False))
+
+    return repeat_while(lambda queue: anywhere(queue[1]), serve, (batch, waiting), waiting)[0]
 
 
 def per_device(function: Callable[[Any, Any], Any], batch_axes: int) -> Callable[[Any, Any], Any]:

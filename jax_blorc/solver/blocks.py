@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_blorc.operators.batch import matmul, within
 from jax_blorc.operators.arrays import cast_floats
+from jax_blorc.operators.batch import matmul, within
 from jax_blorc.operators.regularizer import Update
 from jax_blorc.operators.shifted import Factors
 from jax_blorc.solver.admm import RELAXATION, Iterate, correction_at, dual_at, iterate, unclipped_dual_at

@@ -14,7 +14,7 @@ from jax.custom_batching import sequential_vmap
 
 from jax_blorc.operators.cpu import HAS_KERNELS, in_float64
 from jax_blorc.operators.shifted import Factors
-from jax_blorc.solver import interior, multipliers, newton, pivoting, stages
+from jax_blorc.solver import active_set, interior, multipliers, pivoting, stages
 from jax_blorc.solver.batching import VECTOR, in_groups
 from jax_blorc.solver.options import Options
 from jax_blorc.solver.problem import Candidate, Problem, Warm
@@ -39,8 +39,8 @@ class Plan(NamedTuple):
 
 ADMM = Method(stages.solve_standard, stages.solve_linear)
 PIVOTING = Method(
-    lambda problem, factors, warm, limit: newton.finish(problem, pivoting.minimise(problem, warm, limit), limit),
-    lambda problem, factors, limit: newton.finish(problem, pivoting.solve_linear(problem, limit), limit),
+    lambda problem, factors, warm, limit: active_set.finish(problem, pivoting.minimise(problem, warm, limit), limit),
+    lambda problem, factors, limit: active_set.finish_linear(problem, pivoting.solve_linear(problem, limit)),
 )
 BANDED = Method(
     lambda problem, factors, warm, limit: interior.minimise(problem, limit),

@@ -16,7 +16,7 @@ from jax_blorc.solver.problem import Candidate, Problem
 
 FIRST_RHO = 1e6
 RHO_GROWTH = 1e4
-# Below a telling ρ, a short step may only mean that ρσ² is small. It is the square of the leverage, within these limits.
+# Below a telling ρ, a short step may only mean that ρσ² is small. It is the leverage squared, within these limits.
 LEAST_TELLING, MOST_TELLING = 1e8, 1e22
 LEAST_TOL = 1e-9  # The rounding error of a step at that ρ, if rows are dependent.
 STEP_LIMIT = 60

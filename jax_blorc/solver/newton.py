@@ -9,12 +9,11 @@ The operator supplies the linear algebra, for one signal at a time.
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_blorc.operators.batch import fused_reduce, matmul, norms, ratio, repeat_while
-from jax_blorc.operators.cpu import at, put
+from jax_blorc.solver.batching import one_at_a_time
 from jax_blorc.solver.problem import Candidate, Problem
 
 FIRST_RHO = 300.0
@@ -32,11 +31,6 @@ class State(NamedTuple):
     steps: Array
 
 
-class Queue(NamedTuple):
-    batch: Candidate
-    waiting: Array
-
-
 def step_limit(problem: Problem) -> int:
     return 200 + 2 * math.prod(problem.W.shape)
 
@@ -44,17 +38,12 @@ def step_limit(problem: Problem) -> int:
 def finish(problem: Problem, start: Candidate, max_iter: int) -> Candidate:
     """Take each unconverged signal to rounding level, within its remaining iterations."""
 
-    def next_signal(queue: Queue) -> Queue:
-        signal = lax.argmax(queue.waiting, 0, jnp.int32)
-        old = jax.tree.map(lambda leaf: at(leaf, signal), queue.batch)
+    def solve(signal: Array, old: Candidate) -> Candidate:
         end = _solve_one(problem, signal, old, jnp.minimum(step_limit(problem), max_iter - old.iterations))
         correction, dual = end.correction.reshape(old.correction.shape), end.dual.reshape(old.dual.shape)
-        new = Candidate(correction, dual, old.iterations + end.steps, end.converged)
-        batch = jax.tree.map(lambda every, one: put(every, signal, one), queue.batch, new)
-        return Queue(batch, put(queue.waiting, signal, jnp.bool(False)))
+        return Candidate(correction, dual, old.iterations + end.steps, end.converged)
 
-    queue = Queue(start, ~start.converged)
-    return repeat_while(lambda queue: jnp.any(queue.waiting), next_signal, queue, start.correction).batch
+    return one_at_a_time(solve, start, ~start.converged)
 
 
 def _solve_one(problem: Problem, signal: Array, start: Candidate, max_steps: Array) -> State:

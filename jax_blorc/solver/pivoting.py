@@ -5,7 +5,7 @@ the sign of u on the others. All signals share H = (WWᵀ + ε + δ)⁻¹, and s
 the row that most exceeds its bound, or frees one whose z has the wrong sign. Once none is left, the true residual is
 fed back through the same tableau, which removes δ and the rounding of H, and measures the error.
 
-The pivots may cycle, and the feedback may crawl, on a nearly singular W. `newton.py` finishes those signals.
+The pivots may cycle, and the feedback may crawl, on a nearly singular W. `active_set.py` finishes those signals.
 The constants are for float64.
 """
 
@@ -123,12 +123,16 @@ def _eliminate_all(shared: Shared, signals: Signal) -> Results:
         zero = jnp.int32(0)
         none = varying_like((jnp.zeros(len(shared.H), jnp.int32), zero), signal.start)
         indices, count = lax.fori_loop(zero, jnp.int32(len(shared.H)), note, none)
-        tableau, values = lax.fori_loop(zero, count, pivot, varying_like((storage.cleared(), signal.start), signal.start))
+        tableau, values = lax.fori_loop(
+            zero, count, pivot, varying_like((storage.cleared(), signal.start), signal.start)
+        )
         first = State(tableau, values, 1 - tableau.untouched, zero), jnp.bool(False), zero
         end, converged, rounds = repeat_while(lambda run: ~run[1] & (run[2] < ROUNDS), refine, first, signal.start)
         return end.tableau, (_dual(signal, end), rounds, converged)
 
-    return lax.scan(solve, varying_like(Tableau.empty(signals.start[0], capacity=len(shared.H)), signals.start), signals)[1]
+    return lax.scan(
+        solve, varying_like(Tableau.empty(signals.start[0], capacity=len(shared.H)), signals.start), signals
+    )[1]
 
 
 def _dual(signal: Signal, state: State) -> Array:

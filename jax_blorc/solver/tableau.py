@@ -48,7 +48,7 @@ class Tableau(NamedTuple):
         return self._minus_terms(start, lambda vectors: matmul(vectors, vector))
 
     def eliminated(self, index: Array, row: Array) -> "Tableau":
-        """After a pivot that is never undone, so that its row and column may hold anything. `row` is the present one."""
+        """After a pivot that is never undone, so its row and column may hold anything. `row` is the present one."""
         return Tableau(
             put(self.vectors, self.made, row),
             put(self.weights, self.made, 1 / at(row, index)),

@@ -1,15 +1,21 @@
+import jax
 import numpy as np
 import pytest
 
 import jax_blorc as blorc
 from experiments import properties
+from experiments.random_problems import FAMILIES, SHAPES, random_batch
 
-SHAPE = (24, 10)
+
+def variants(*numbers):
+    """The indices of a batch from each family. Those of one variant share a compiled program."""
+    return [number * len(FAMILIES) + family for number in numbers for family in range(len(FAMILIES))]
 
 
-@pytest.fixture(params=properties.FAMILIES)
+@pytest.fixture(params=variants(SHAPES.index((24, 10))), ids=FAMILIES)
 def problem(request):
-    return properties.random_problem(np.random.default_rng(7), request.param, *SHAPE)
+    batch = random_batch("dense", request.param, np.float64)
+    return batch.W, batch.y, batch.weights
 
 
 def minimiser(W, y, weights):
@@ -22,15 +28,37 @@ def assert_near(x, expected, y):
     assert (np.linalg.norm(x - expected, axis=-1) <= 1e-6 * np.linalg.norm(y, axis=-1)).all()
 
 
-def test_none_is_wrong_while_marked_converged():
-    counts = properties.survey(64, np.float64, 1e-6, shapes=[SHAPE, (12, 12)])
-    assert counts["converged but wrong"] == 0 and counts["unconverged"] < 0.01 * counts["problems"]
+@pytest.mark.parametrize(
+    ("kind", "dtype", "indices"),
+    [
+        ("dense", "float64", variants(3, 9, 5)),
+        ("dense", "float32", variants(3, 9, 15)),
+        ("sparse", "float32", variants(2)),
+        ("filters", "float64", variants(2, 7)),
+        ("filters", "float32", variants(3)),
+        ("forward model", "float64", variants(1)),
+    ],
+)
+def test_none_is_wrong_while_marked_converged(kind, dtype, indices):
+    with jax.enable_x64(dtype == "float64"):
+        counts = properties.survey(kind, indices, dtype)
+    assert counts["wrong"] == counts["gradient wrong"] == 0
+    assert counts["unconverged"] < 0.05 * counts["problems"] and counts["gradients"] > counts["problems"] / 2
 
 
-def test_the_judge_notices_a_wrong_answer():
-    y = np.array([3.0, 0.5])
-    assert properties.is_wrong(np.eye(2), y, np.array([2, 1e-4]), 1e-6)
-    assert not properties.is_wrong(np.eye(2), y, np.array([2.0, 0]), 1e-6)
+@pytest.mark.parametrize(("spoiled", "verdict"), [("x", "wrong"), ("gradient", "gradient wrong")])
+def test_the_judge_notices_a_small_error(monkeypatch, rng, spoiled, verdict):
+    batch, exact = random_batch("dense", variants(3)[0], np.float64), properties.solved_and_differentiated
+
+    def inexact(*arguments):
+        (gradient, *rest), solution = exact(*arguments)
+        if spoiled == "x":
+            return (gradient, *rest), solution._replace(x=solution.x + 1e-5 * batch.y)
+        return (gradient + 1e-3, *rest), solution
+
+    assert verdict not in properties.judged(batch, rng)
+    monkeypatch.setattr(properties, "solved_and_differentiated", inexact)
+    assert verdict in properties.judged(batch, rng)
 
 
 def test_optimality_conditions(problem):
