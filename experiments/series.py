@@ -24,17 +24,30 @@ def make_series(length: int) -> np.ndarray:
 
 
 def by_clarabel(taps: np.ndarray, y: np.ndarray, tol: float | None = None) -> tuple[np.ndarray, float]:
-    """x, and Clarabel's own solve time. It gets the dual, a box QP, which it solves faster than the primal."""
+    """x, and Clarabel's own solve time, for ½‖x − y‖² + Σt subject to −t ≤ Wx ≤ t."""
+    W = sparse.diags_array(taps, offsets=range(len(taps)), shape=(len(y) - len(taps) + 1, len(y)))
+    ones = np.ones(W.shape[0])
+    hessian, identity = sparse.diags_array(np.r_[np.ones(len(y)), 0 * ones]), sparse.diags_array(ones)
+    constraints = sparse.block_array([[W, -identity], [-W, -identity]])
+    found = _quadratic_program(hessian, np.r_[-y, ones], constraints, 0.0, tol)
+    return np.array(found.x[: len(y)]), found.solve_time
+
+
+def dual_seconds(taps: np.ndarray, y: np.ndarray) -> float:
+    """Clarabel's solve time on the dual, a box QP. It is often faster there, and less exact."""
     rows, weight = len(y) - len(taps) + 1, np.linalg.norm(taps)
     W = sparse.diags_array(taps / weight, offsets=range(len(taps)), shape=(rows, len(y)))
-    box = sparse.vstack([sparse.eye_array(rows), -sparse.eye_array(rows)], "csc")
-    settings = clarabel.DefaultSettings()
+    box = sparse.vstack([sparse.eye_array(rows), -sparse.eye_array(rows)])
+    return _quadratic_program(sparse.triu(W @ W.T), -(W @ y), box, weight, None).solve_time
+
+
+def _quadratic_program(hessian: Any, cost: np.ndarray, constraints: Any, limit: float, tol: float | None) -> Any:
+    settings, count = clarabel.DefaultSettings(), constraints.shape[0]
     settings.verbose = False
     if tol is not None:
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
-    limits, cones = np.full(2 * rows, weight), [clarabel.NonnegativeConeT(2 * rows)]
-    found = clarabel.DefaultSolver(sparse.triu(W @ W.T, format="csc"), -(W @ y), box, limits, cones, settings).solve()
-    return y - W.T @ found.x, found.solve_time
+    limits, cones = np.full(count, limit), [clarabel.NonnegativeConeT(count)]
+    return clarabel.DefaultSolver(hessian.tocsc(), cost, constraints.tocsc(), limits, cones, settings).solve()
 
 
 @jax.jit
@@ -61,7 +74,7 @@ def measure(order: int, weight: float, length: int, turns: int) -> dict[str, Any
         "working memory, MB": round(program.memory_analysis().temp_size_in_bytes / 1e6, 1),
     }
     if length < LONGEST:
-        contenders["Clarabel, ms"] = lambda: 1e3 * by_clarabel(taps, y)[1]
+        contenders["Clarabel, ms"] = lambda: 1e3 * min(by_clarabel(taps, y)[1], dual_seconds(taps, y))
         exact = by_clarabel(taps, y, 1e-14)[0]
         numbers["difference from Clarabel at 1e-14"] = np.linalg.norm(solution.x - exact) / np.linalg.norm(exact)
     if order == 1 and importlib.util.find_spec("condat_tv"):
@@ -81,9 +94,8 @@ def main(argv: list[str] | None = None) -> None:
     cases = [(*own, length) for own in FILTERS for length in (*LENGTHS, LONGEST)]
     numbers = {}
     for order, weight, length in [(2, 50, 500)] if arguments.quick else cases:
-        numbers[f"order {order}, weight {weight}, {length}"] = measure(
-            order, weight, length, 1 + 2 * (length < LONGEST)
-        )
+        turns = 3 if length == LENGTHS[0] else 1
+        numbers[f"order {order}, weight {weight}, {length}"] = measure(order, weight, length, turns)
     common.report(arguments, "series", numbers)
 
 

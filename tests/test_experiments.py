@@ -35,6 +35,11 @@ def test_speed_benchmark_is_at_equal_accuracy(tmp_path):
     assert run("speed", tmp_path)["learned"]["jax_blorc, defaults"]["gradient error"] < 1e-6
 
 
+def test_series_benchmark_agrees_with_its_peer(tmp_path):
+    (numbers,) = run("series", tmp_path).values()
+    assert numbers["converged"] and numbers["difference from Clarabel at 1e-14"] < 1e-6
+
+
 def test_graph_benchmark_agrees_with_its_peer(tmp_path):
     assert run("graph", tmp_path)["relative difference"] < 1e-4
 

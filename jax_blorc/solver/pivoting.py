@@ -78,7 +78,7 @@ def _solve(kernel: Callable[..., Results], problem: Problem, warm: Warm | None, 
     target = jnp.clip(problem.offset, -reach, reach) + problem.W.apply(problem.linear)
     hint = jnp.zeros_like(target)
     if warm is not None:
-        hint = jnp.where(warm.usable[:, None] & (jnp.abs(warm.dual) >= 0.99 * bound), jnp.sign(warm.dual), 0)
+        hint = jnp.where(warm.usable[:, None] & (jnp.abs(warm.dual) >= 0.9999 * bound), jnp.sign(warm.dual), 0)
     allowed = problem.allowance(norm(jnp.minimum(bound, jnp.abs(target)))) / MARGIN
     signals = Signal(target, matmul(target, H), bound, hint, allowed)
     dual, steps, converged = kernel(shared, signals)

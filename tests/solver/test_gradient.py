@@ -109,9 +109,9 @@ def test_no_array_grows_as_batch_by_k_by_n():
 
 
 def test_new_tolerance_does_not_trace_again(problem):
-    function = jax.jit(chex.assert_max_traces(lambda options: loss(*problem, options), 1))
-    loose, tight = (function(blorc.Options(tol=tol, smoothing=0.0)) for tol in (1e-1, 1e-9))
-    assert loose != tight
+    function = jax.jit(chex.assert_max_traces(lambda options: blorc.solve(*problem[:2], options=options).converged, 1))
+    loose, tight = (function(blorc.Options(tol=tol, max_iter=20)) for tol in (1e-1, 1e-9))
+    assert loose.all() and not tight.any()
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, jax.checkpoint])

@@ -1,0 +1,69 @@
+"""A CPU has methods of its own. Other platforms get ADMM, which these tests force, to run it here too."""
+
+import jax
+import numpy as np
+import pytest
+from references import convolution_matrix, cvxpy_minimiser, relative_error, steps, with_condition
+
+import jax_blorc as blorc
+from experiments.properties import reference
+from jax_blorc.solver import methods
+
+
+def solved_with_gradient(W, y):
+    def loss(y):
+        solution = blorc.solve(W, y)
+        return (solution.x**3).sum(), solution
+
+    return jax.jit(jax.grad(loss, has_aux=True))(y)
+
+
+@pytest.mark.parametrize("kind", ["dense", "series"])
+def test_admm_agrees_with_the_method_of_a_cpu(rng, monkeypatch, kind):
+    W = with_condition(rng, 20, 24, 1e4) if kind == "dense" else blorc.Convolution(0.3 * np.array([[1.0, -2, 1]]))
+    _, y = steps(rng, 4, 24)
+    gradient, solution = solved_with_gradient(W, y)
+    monkeypatch.setattr(methods, "plan_for_cpu", lambda *arguments: methods.Plan(methods.ADMM))
+    # Another batch shape, so that no program compiled with the real plan is used again.
+    admm_gradient, admm = solved_with_gradient(W, y[:3, None, None])
+    assert admm.converged.all() and admm.iterations.max() > solution.iterations.max()
+    assert relative_error(admm.x.squeeze(), solution.x[:3]) < 1e-6
+    assert relative_error(admm_gradient.squeeze(), gradient[:3]) < 1e-6
+
+
+@pytest.mark.parametrize("shape", [(128, 128), (129, 129), (49, 20)], ids=str)
+def test_each_side_of_the_limits_of_pivoting(rng, shape):
+    W, (_, y) = 0.01 * rng.normal(size=shape), steps(rng, 2, shape[1])
+    solution = blorc.solve(W, y)
+    assert solution.converged.all()
+    assert relative_error(solution.x[0], cvxpy_minimiser(W, y[0])) < 1e-6
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_nearly_equal_rows_are_told_apart(rng, dtype):
+    """A residual at rounding level leaves x far off here, unless the small singular values are resolved."""
+    rows, y = rng.normal(size=(6, 12)), rng.normal(size=(8, 12)).astype(dtype)
+    for gap in np.geomspace(1e-10, 1e-2, 9):
+        W = (100 * np.vstack([rows, rows + gap * rng.normal(size=rows.shape)])).astype(dtype)
+        solution = blorc.solve(W, y)
+        exact = [reference(W.astype(float), np.eye(12), signal.astype(float)) for signal in y]
+        assert solution.converged.all()
+        assert np.linalg.norm(solution.x - np.array(exact)) < 1e-6 * np.linalg.norm(y)
+
+
+def test_a_problem_that_leaves_x_free_stays_bounded_or_is_flagged(rng):
+    A, y = rng.normal(size=(6, 12)), rng.normal(size=(10, 6))
+    solution = blorc.solve(np.zeros((14, 12)), y, A=A)
+    assert (~solution.converged | (np.abs(solution.x @ A.T - y).max(axis=1) < 1e-6)).all()
+    assert solution.converged.any()
+
+
+@pytest.mark.parametrize("smoothing", [0.0, 0.2])
+def test_derivative_of_a_filter_bank_solves_the_written_out_system(rng, smoothing):
+    W, (y, cotangent) = blorc.transforms.dct_filters((3, 3), 1.5), rng.normal(size=(2, 9, 10))
+    options = blorc.Options(smoothing=smoothing)
+    _, pullback, dual = jax.vjp(lambda y: blorc.solve(W, y, options=options)[:2], y, has_aux=True)
+    free = convolution_matrix(W.filters, y.shape)[np.abs(dual).ravel() < 1]
+    gram = free @ free.T + smoothing * np.diag((free**2).sum(axis=1))
+    exact = cotangent.ravel() - free.T @ np.linalg.pinv(gram, 1e-12) @ free @ cotangent.ravel()
+    assert len(free) > 20 and relative_error(pullback(cotangent)[0].ravel(), exact) < 1e-6
