@@ -1,8 +1,11 @@
 """What a model changes in a stack of single-channel signals, found tile by tile."""
 
 import dataclasses
+import functools
 import warnings
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -36,8 +39,11 @@ def correction(
     def solved(y: np.ndarray, scale: np.ndarray | None, trust: np.ndarray | None) -> np.ndarray:
         scale = ((np.ones(len(y)) if scale is None else scale.astype(float)) / model.sigma).astype(dtype)
         options = usual if trust is None else near_gaps
-        x, status = solve_signals(W, y.astype(dtype), scale, trust, options, model.patch, model.stride)
-        if model.iterations is None and np.any(status):
+        problem = W, y.astype(dtype), scale, trust, options, model.patch, model.stride
+        if model.iterations is not None:
+            return np.asarray(_untested(*problem))
+        x, status = solve_signals(*problem)
+        if np.any(status):
             failures.append(True)
         return np.asarray(x)
 
@@ -65,6 +71,12 @@ def correction(
         message = f"The solve did not converge on {len(failures)} tiles. Check that sigma and W's scale are right."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return result
+
+
+@functools.partial(jax.jit, static_argnums=(5, 6))
+def _untested(*problem: Any) -> jax.Array:
+    """Without the status, so that XLA leaves out the stopping tests."""
+    return solve_signals(*problem)[0]
 
 
 def strength_at(

@@ -1,7 +1,7 @@
 """Arithmetic on batches: arrays whose first axis counts signals."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -96,6 +96,21 @@ def safe_norm(batch: Array) -> Array:
     """`norm` for entries whose squares may overflow or underflow."""
     largest = peak(batch)
     return largest * norm(ratio(batch, each(largest, batch)))
+
+
+def zero_padded(array: Array, margins: Sequence[tuple[int, int]]) -> Array:
+    """`jnp.pad` of the last axes, as a copy into zeros.
+
+    On a CPU, XLA fuses a pad with the arithmetic on each side of it, which then runs a number at a time.
+    """
+    margins = [(0, 0)] * (array.ndim - len(margins)) + list(margins)
+    if not np.any(margins):
+        return array
+    shape = tuple(before + size + after for size, (before, after) in zip(array.shape, margins, strict=True))
+    zeros = varying_like(jnp.zeros(shape, array.dtype, out_sharding=jax.typeof(array).sharding), array)
+    # With a corner that it knows, XLA would turn this back into a pad.
+    corner = [lax.optimization_barrier(np.int32(own[0])) if any(own) else np.int32(0) for own in margins]
+    return lax.dynamic_update_slice(zeros, array, corner, allow_negative_indices=False)
 
 
 def basis(shape: tuple[int, ...], like: Array) -> Array:

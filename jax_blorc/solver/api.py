@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jax_blorc.operators.arrays import as_array, broadcast, cast_floats, result_dtype, working_dtype
-from jax_blorc.operators.batch import anywhere, each, everywhere, varying_like
+from jax_blorc.operators.batch import anywhere, each, everywhere, varying_like, zero_padded
 from jax_blorc.operators.forward import ForwardModel
 from jax_blorc.operators.kinds import as_forward_model, as_regularizer
 from jax_blorc.operators.regularizer import Regularizer
@@ -124,7 +124,7 @@ def _solve_local(batch_axes: int, warn: bool, shared: Any, signals: Signals) -> 
     signals = jax.tree.map(lambda leaf: leaf.reshape(math.prod(batch), *leaf.shape[batch_axes:]), signals)
 
     def extended(rows: Array) -> Array:
-        return jnp.pad(rows, [(0, 0)] + [(0, n - v) for n, v in zip(W.output_shape, W.valid_shape, strict=True)])
+        return zero_padded(rows, [(0, n - v) for n, v in zip(W.output_shape, W.valid_shape, strict=True)])
 
     warm = signals.warm_start and signals.warm_start._replace(dual=extended(signals.warm_start.dual))
     signals = signals._replace(weights=extended(signals.weights), warm_start=warm)
