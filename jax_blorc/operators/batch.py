@@ -62,9 +62,12 @@ def highest(batch: Array) -> Array:
 
 
 def fused_reduce(values: Array, combine: Callable[[Array, Array], Array], axes: tuple[int, ...]) -> Array:
-    """Reduce from zero, in one kernel with whatever computes `values`. XLA allows that only with a second operand."""
-    operands, zeros = varying_like(((values,) * 2, (np.zeros((), values.dtype),) * 2), values)
-    return lax.reduce(operands, zeros, lambda a, b: tuple(map(combine, a, b)), axes)[0]
+    """Reduce from zero, in one kernel with whatever computes `values`.
+
+    XLA allows that only with a second operand whose result is used.
+    """
+    operands, zeros = varying_like(((values, jnp.zeros_like(values)), (np.zeros((), values.dtype),) * 2), values)
+    return combine(*lax.reduce(operands, zeros, lambda a, b: tuple(map(combine, a, b)), axes))
 
 
 def peak(batch: Array) -> Array:

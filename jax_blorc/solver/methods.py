@@ -21,6 +21,7 @@ from jax_blorc.solver.problem import Candidate, Problem, Warm
 from jax_blorc.solver.setup import Setup
 
 GROUP_ROWS = 8192  # The series that are solved together have about this many rows in all, and stay in the cache.
+CACHED_ROWS = 2**19  # With a fixed budget, a batch of up to this many rows gains nothing from being split.
 # With nearly dependent rows, float32 fixes x only to the root of its precision. Up to this many entries in W,
 # float64 costs little more.
 LARGEST_WIDENED = 2**16
@@ -48,11 +49,11 @@ BANDED = Method(
 )
 
 
-def plan_for_cpu(setup: Setup, options: Options) -> Plan:
+def plan_for_cpu(setup: Setup, options: Options, signals: int) -> Plan:
     system, narrow = setup.system, setup.row_norms.dtype != jnp.float64
     rows, columns = math.prod(system.W.output_shape), math.prod(system.W.shape)
     if options.max_iter <= stages.PLAIN_BUDGET:
-        return Plan(ADMM, group=system.group)
+        return Plan(ADMM, group=system.group if signals * rows > CACHED_ROWS else None)
     if system.banded:
         return Plan(BANDED, narrow, group=VECTOR * max(GROUP_ROWS // (VECTOR * max(rows, 1)), 1))
     if HAS_KERNELS and system.dense and system.A.isometric and pivoting.suits(rows, columns):
@@ -63,7 +64,8 @@ def plan_for_cpu(setup: Setup, options: Options) -> Plan:
 
 def by_best_method(function: Callable[..., Any], setup: Setup, options: Options, *batch: Any) -> Any:
     """`function(method, setup, options, *batch)`, with the method chosen when the platform is known."""
-    plan, signals = plan_for_cpu(setup, options), len(batch[0])
+    signals = len(batch[0])
+    plan = plan_for_cpu(setup, options, signals)
     if not signals or (plan.method is ADMM and not plan.widened and signals <= (plan.group or signals)):
         return function(ADMM, setup, options, *batch)
     return lax.platform_dependent(
