@@ -17,6 +17,7 @@ from jax_blorc.operators.batch import each, matmul, multiply_spectrum, ratio, sa
 from jax_blorc.operators.forward import ForwardModel
 from jax_blorc.operators.regularizer import Regularizer, Update
 from jax_blorc.operators.shifted import Factors, ShiftedSystem
+from jax_blorc.operators.shifts import rolled_sum, windows
 from jax_blorc.operators.strips import strip_height, sweep_in_strips
 
 FEW_TAPS = 16  # In a whole bank. Up to this many, a sum of shifted copies beats a matrix product.
@@ -113,7 +114,7 @@ def correlate(filters: Array, x: Array) -> Array:
     On a CPU this and its transpose are several times faster than `lax.conv`, whose transposed
     many-to-one-channel case has no fast kernel.
     """
-    count, *taps = filters.shape
+    taps = filters.shape[1:]
     if filters.size <= FEW_TAPS:
         return _sum(each(filters[:, *tap], x)[None] * x[:, None, *part] for tap, part in _windows(taps, x.shape[1:]))
     shifted = x[:, None]
@@ -121,9 +122,13 @@ def correlate(filters: Array, x: Array) -> Array:
         size = x.shape[axis + 1] - taps[axis] + 1
         copies = [lax.slice_in_dim(shifted, i, i + size, axis=axis + 2) for i in range(taps[axis])]
         shifted = jnp.concatenate(copies, axis=1)
-    batch, width, *positions = shifted.shape
-    bank = jnp.broadcast_to(filters.reshape(1, count, width), (batch, count, width))
-    return matmul(bank, shifted.reshape(batch, width, math.prod(positions))).reshape(batch, count, *positions)
+    return _times_bank(lax.collapse(filters, 1), shifted)
+
+
+def _times_bank(bank: Array, copies: Array) -> Array:
+    """A product along the channel axis of a batch."""
+    product = matmul(jnp.broadcast_to(bank, (len(copies), *bank.shape)), lax.collapse(copies, 2))
+    return product.reshape(len(copies), len(bank), *copies.shape[2:])
 
 
 @jax.tree_util.register_dataclass
@@ -150,16 +155,21 @@ class Periodic(Regularizer):
 
     def apply(self, x: Array) -> Array:
         margins = [(0, 0)] + [(0, tap - 1) for tap in self.filters.shape[1:]]
-        return correlate(self.filters, jnp.pad(x, margins, mode="wrap"))
+        wrapped = jnp.pad(x, margins, mode="wrap")
+        if self.filters.size <= FEW_TAPS:
+            return correlate(self.filters, wrapped)
+        return _times_bank(
+            lax.collapse(self.filters, 1), windows(wrapped, list(np.ndindex(*self.filters.shape[1:])), self.shape)
+        )
 
     def adjoint(self, u: Array) -> Array:
-        if not 0 < self.filters.size <= FEW_TAPS:
-            return super().adjoint(u)
         count, *taps = self.filters.shape
+        if not 0 < self.filters.size <= FEW_TAPS:
+            return rolled_sum(_times_bank(lax.collapse(self.filters, 1).T, u), taps)
         u = jnp.pad(u, [(0, 0), (0, 0)] + [(tap - 1, 0) for tap in taps], mode="wrap")
         flipped = jnp.flip(self.filters, signal_axes(self.filters))
-        windows = list(_windows(taps, u.shape[2:]))
-        return _sum(flipped[k, *tap] * u[:, k, *part] for k in range(count) for tap, part in windows)
+        parts = list(_windows(taps, u.shape[2:]))
+        return _sum(flipped[k, *tap] * u[:, k, *part] for k in range(count) for tap, part in parts)
 
     @property
     def has_strips(self) -> bool:

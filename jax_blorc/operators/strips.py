@@ -7,7 +7,6 @@ An image is a stack of lines, which are planes in a volume. Shifts along a line 
 In a flat copy, a shift across lines is only an offset.
 """
 
-import functools
 import math
 from typing import Any
 
@@ -18,6 +17,7 @@ from jax import Array, lax
 from jax_blorc.operators.arrays import Shape
 from jax_blorc.operators.batch import matmul, varying_like
 from jax_blorc.operators.regularizer import Update
+from jax_blorc.operators.shifts import rolled_sum, windows
 
 STRIP_BYTES = 112 * 1024  # Of Wx. XLA would share a larger operation among threads, at a loss.
 
@@ -81,18 +81,12 @@ def _shifted_copies(x: Array, taps: Shape) -> Array:
     for axis, tap in enumerate(taps, start=1):
         start = lax.slice_in_dim(wrapped, 0, tap - 1, axis=axis)
         wrapped = lax.dynamic_update_slice_in_dim(wrapped, start, x.shape[axis], axis)
-    windows = (map(slice, shift, np.add(shift, x.shape[2:])) for shift in np.ndindex(*taps[1:]))
-    copies = [wrapped[:, :, *window] for window in windows]
-    return lax.collapse(jnp.stack(copies, axis=1), 2)
+    corners = list(np.ndindex(1, *taps[1:]))
+    return lax.collapse(windows(wrapped, corners, (wrapped.shape[1], *x.shape[2:])), 2)
 
 
 def _shifted_back(copies: Array, taps: Shape, shape: Shape) -> Array:
     """The transpose of `_shifted_copies`."""
-    copies = copies.reshape(*copies.shape[:2], -1, *shape[2:])
-    margins = [[(at, tap - 1 - at) for at, tap in zip(shift, taps[1:], strict=True)] for shift in np.ndindex(*taps[1:])]
-    total = functools.reduce(jnp.add, (jnp.pad(copies[:, i], [(0, 0), (0, 0), *own]) for i, own in enumerate(margins)))
-    for axis, size in enumerate(shape[1:], start=1):
-        inside, beyond = jnp.split(total, [size], axis)
-        folded = lax.slice_in_dim(inside, 0, beyond.shape[axis], axis=axis) + beyond
-        total = lax.dynamic_update_slice_in_dim(inside, folded, 0, axis)
-    return total
+    total = rolled_sum(copies.reshape(*copies.shape[:2], -1, *shape[2:]), taps[1:])
+    inside, beyond = jnp.split(total, [shape[1]], 1)
+    return inside + jnp.pad(beyond, [(0, 0), (0, shape[1] - beyond.shape[1])] + [(0, 0)] * len(shape[2:]))
