@@ -39,16 +39,18 @@ def loss_and_gradient(W: Any, noisy: np.ndarray, clean: np.ndarray) -> tuple[Any
     return jax.jit(jax.value_and_grad(loss)).lower(W, noisy, clean).compile(), (W, noisy, clean)
 
 
-def image_problem(W: blorc.Convolution) -> tuple[Any, tuple[Any, ...]]:
-    return loss_and_gradient(W, NOISY[100:164, 200:264], CLEAN[100:164, 200:264])
+def crops() -> list[tuple[np.ndarray, np.ndarray]]:
+    """Noisy and clean, 64×64, along the diagonal."""
+    parts = [(slice(corner, corner + 64),) * 2 for corner in range(32, 512, 128)]
+    return [(NOISY[part], CLEAN[part]) for part in parts]
 
 
 def filters(learned: bool) -> float:
     jax.config.update("jax_enable_x64", True)
     model = blorc.pretrained("photo-convex")
     W = blorc.Convolution(np.asarray(model.W.filters, float) * SIGMA / model.sigma)
-    program, arguments = image_problem(W if learned else blorc.transforms.dct_filters((5, 5), SIGMA))
-    return min(common.timed(lambda: program(*arguments))[1] for _ in range(2))
+    program, (W, *_) = loss_and_gradient(W if learned else blorc.transforms.dct_filters((5, 5), SIGMA), *crops()[0])
+    return common.timed(lambda: [program(W, *pair) for pair in crops()])[1] / len(crops())
 
 
 def short_series(dtype: str, bank: bool) -> float:
@@ -72,7 +74,8 @@ def restoring() -> float:
 def compiling(dense: bool) -> float:
     jax.config.update("jax_enable_x64", True)
     W = jnp.asarray(solvers.make_matrix("learned", 64)) if dense else blorc.transforms.dct_filters((5, 5), SIGMA)
-    return common.timed(lambda: loss_and_gradient(W, *solvers.make_pairs(100, 64)) if dense else image_problem(W))[1]
+    pair = solvers.make_pairs(100, 64) if dense else crops()[0]
+    return common.timed(lambda: loss_and_gradient(W, *pair))[1]
 
 
 def command() -> float:
@@ -121,7 +124,7 @@ def main(argv: list[str] | None = None) -> None:
             files.extractall(folder, filter="data")
         for case in arguments.cases:
             turns = [[in_subprocess(case, root) for root in (Path(folder), Path.cwd())] for _ in range(arguments.turns)]
-            then, now = np.median(turns, axis=0)
+            then, now = np.median(turns, axis=0).tolist()
             numbers[case] = {"then, s": round(then, 4), "now, s": round(now, 4), "ratio": round(then / now, 2)}
             print(case, numbers[case], flush=True)
     common.report(arguments, "against_release", numbers)

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax.experimental.sparse import BCOO
 from scipy.optimize import lsq_linear
 
 import jax_blorc as blorc
@@ -69,7 +70,7 @@ def solved_and_differentiated(W: Any, A: Any, y: Any, weights: Any, cotangent: A
 def judged(batch: Batch, random: np.random.Generator) -> list[str]:
     """What befell each signal, and each gradient."""
     A, (allowed, allowed_slope) = batch.A_matrix, ALLOWED[batch.y.dtype.name]
-    W = jax.experimental.sparse.BCOO.from_scipy_sparse(batch.W) if scipy.sparse.issparse(batch.W) else batch.W
+    W = BCOO.from_scipy_sparse(batch.W) if scipy.sparse.issparse(batch.W) else batch.W
     probes = random.normal(size=(SIGNALS, len(A)))
     cotangent = (probes @ A).astype(batch.y.dtype)
     (*gradients, failures), solution = solved_and_differentiated(W, batch.A, batch.y, batch.weights, cotangent)

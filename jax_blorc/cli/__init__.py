@@ -1,5 +1,7 @@
 """Layer 6: the `jax-blorc` command, and its plots."""
 
+import atexit
+import gc
 import importlib
 import importlib.util
 import sys
@@ -22,6 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     from jax_blorc.cli.cache import kept_programs
     from jax_blorc.cli.console import explain, note
 
+    if argv is None:  # The process is about to end anyway, and collecting JAX's objects takes a third of a second.
+        atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings(), kept_programs():
             warnings.showwarning = lambda message, *details, **more: note(f"warning: {message}")

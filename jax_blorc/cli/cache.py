@@ -15,6 +15,9 @@ from pathlib import Path
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
+from jax_blorc.cli.traces import traced_once
+from jax_blorc.models.correction import BUDGETED_SOLVE
+
 MOST_ENTRIES = 100
 LEAST_SECONDS = 0.1  # A program that compiles faster is not kept.
 
@@ -38,11 +41,13 @@ def kept_programs() -> Iterator[None]:
         return
     before = settings["jax_persistent_cache_min_compile_time_secs"]
     _configure(str(folder), LEAST_SECONDS)
+    token = BUDGETED_SOLVE.set(traced_once(BUDGETED_SOLVE.get(), folder))
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
             yield
     finally:
+        BUDGETED_SOLVE.reset(token)
         _configure(None, before)
         with contextlib.suppress(OSError):
             _seal(folder)

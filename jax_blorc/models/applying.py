@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jax_blorc import patches
 from jax_blorc.models.noise.differences import NOISE_ALONE, OUTLIER_FACTOR, OUTLIER_QUANTILE
-from jax_blorc.operators.arrays import Shape, broadcast, cast_floats, result_dtype, working_dtype
+from jax_blorc.operators.arrays import Shape, broadcast, cast_floats, opaque, result_dtype, working_dtype
 from jax_blorc.operators.batch import each, matmul, peak
 from jax_blorc.operators.forward import Identity
 from jax_blorc.operators.mask import Weighting
@@ -81,6 +81,7 @@ def apply_model(model: "Model", y: Array, sigma: Array, channel_axis: int | None
     """`Model.__call__`, after its checks."""
     result, dtype = result_dtype(y), working_dtype(y)
     broadcast("sigma", sigma, y.shape, "y's shape")
+    y, sigma = opaque((y, sigma))
     y, sigma = y.astype(dtype), sigma.astype(dtype).reshape((1,) * (y.ndim - sigma.ndim) + sigma.shape)
     batch_axes = y.ndim - model.axes
     if channel_axis is not None:

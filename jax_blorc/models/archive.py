@@ -9,6 +9,7 @@ import zlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
 import numpy as np
 
 from jax_blorc.learning.loop import History
@@ -109,4 +110,6 @@ def pack_learned(W: Any, history: History | None) -> Arrays:
 
 def unpack_learned(arrays: Arrays) -> tuple[Any, History | None]:
     history = History(*(arrays[f"history.{name}"] for name in History._fields)) if "history.loss" in arrays else None
+    # `jnp.asarray` would compile a copy for each shape.
+    arrays = {name: jax.device_put(a) if a.dtype == np.float32 and a.ndim > 1 else a for name, a in arrays.items()}
     return Reweighted.from_stored(arrays) or from_stored("W", arrays).unwrapped(), history

@@ -3,6 +3,8 @@
 import dataclasses
 import functools
 import warnings
+from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -14,13 +16,23 @@ from jax_blorc.models.gaps import within_reach
 from jax_blorc.models.model import Model
 from jax_blorc.models.noise.differences import detail_of
 from jax_blorc.models.tiles import Tiling, map_tiles
-from jax_blorc.operators.arrays import cast_floats
+from jax_blorc.operators.arrays import Shape, cast_floats
 from jax_blorc.solver.options import ConvergenceWarning
 
 # By the number of signal axes.
 TILE_SIDES = {1: 512, 2: 144, 3: 40}
 TILES_AT_ONCE = {1: 8, 2: 1, 3: 1}
 GAP_ITERATIONS = 200  # Values spread into a gap slowly.
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _without_status(problem: Any, patch: Shape | None, stride: int) -> jax.Array:
+    """XLA then leaves out the stopping tests."""
+    return solve_signals(*problem, patch, stride)[0]
+
+
+# The command replaces this by a version that is kept between its runs.
+BUDGETED_SOLVE: ContextVar[Callable[..., jax.Array]] = ContextVar("BUDGETED_SOLVE", default=_without_status)
 
 
 def correction(
@@ -34,15 +46,15 @@ def correction(
     dtype = np.float32 if 1e-30 < model.sigma < 1e30 else jnp.result_type(float)  # W is of the size of its sigma.
     W, centred, axes = cast_floats(model.W, dtype), model.ignores_offset, tuple(range(1, planes.ndim))
     usual, near_gaps = (dataclasses.replace(options_of(model, least), warn=False) for least in (1, GAP_ITERATIONS))
-    failures = []
+    solve_on_budget, failures = BUDGETED_SOLVE.get(), []
 
     def solved(y: np.ndarray, scale: np.ndarray | None, trust: np.ndarray | None) -> np.ndarray:
         scale = ((np.ones(len(y)) if scale is None else scale.astype(float)) / model.sigma).astype(dtype)
         options = usual if trust is None else near_gaps
-        problem = W, y.astype(dtype), scale, trust, options, model.patch, model.stride
+        problem = W, y.astype(dtype), scale, trust, options
         if model.iterations is not None:
-            return np.asarray(_untested(*problem))
-        x, status = solve_signals(*problem)
+            return np.asarray(solve_on_budget(problem, model.patch, model.stride))
+        x, status = solve_signals(*problem, model.patch, model.stride)
         if np.any(status):
             failures.append(True)
         return np.asarray(x)
@@ -71,12 +83,6 @@ def correction(
         message = f"The solve did not converge on {len(failures)} tiles. Check that sigma and W's scale are right."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return result
-
-
-@functools.partial(jax.jit, static_argnums=(5, 6))
-def _untested(*problem: Any) -> jax.Array:
-    """Without the status, so that XLA leaves out the stopping tests."""
-    return solve_signals(*problem)[0]
 
 
 def strength_at(

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 Shape = tuple[int, ...]
 
@@ -61,6 +61,11 @@ def working_dtype(y: Array) -> Any:
 
 def cast_floats(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(dtype) if is_float(leaf) else leaf, tree)
+
+
+def opaque(tree: Any) -> Any:
+    """Hide the values from XLA, which would spend up to minutes on folding what follows from a large constant."""
+    return jax.tree.map(lax.optimization_barrier, tree)
 
 
 def parameters_of(tree: Any) -> Any:

@@ -1,6 +1,7 @@
 """A sparse matrix, as W or as A. Users pass a `scipy.sparse` or a `jax.experimental.sparse` matrix."""
 
 import dataclasses
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental.sparse import BCOO, BCSR
 
 from jax_blorc.operators.arrays import Shape, as_floats
 from jax_blorc.operators.batch import ratio
@@ -32,7 +32,7 @@ class Sparse(Regularizer, ForwardModel):
 
     @classmethod
     def of(cls, name: str, value: Any) -> "Sparse | None":
-        if not (isinstance(value, BCOO | BCSR) or hasattr(value, "tocoo")):
+        if not (hasattr(value, "tocoo") or _is_jax_sparse(value)):
             return None
         if len(value.shape) != 2:
             raise ValueError(f"A sparse {name} must be a matrix, but has shape {value.shape}.")
@@ -41,7 +41,7 @@ class Sparse(Regularizer, ForwardModel):
             entries = value.tocoo(copy=True)
             entries.sum_duplicates()
             return cls(as_floats(name, entries.data), jnp.asarray(entries.row), jnp.asarray(entries.col), size)
-        value = value.to_bcoo() if isinstance(value, BCSR) else value
+        value = value.to_bcoo() if hasattr(value, "to_bcoo") else value
         if value.n_batch or value.n_dense:
             value = value.update_layout(n_batch=0, n_dense=0)
         indices = jnp.asarray(value.indices)
@@ -51,13 +51,13 @@ class Sparse(Regularizer, ForwardModel):
     def from_stored(cls, arrays: Mapping[str, Any]) -> "Sparse | None":
         if "values" not in arrays:
             return None
-        return cls.of("W", BCOO((arrays["values"], arrays["indices"]), shape=arrays["shape"].tolist()))
+        return cls.of("W", _as_bcoo(arrays["values"], arrays["indices"], arrays["shape"].tolist()))
 
     def stored(self) -> dict[str, Any]:
         return {"values": self.values, "indices": self.unwrapped().indices, "shape": np.array(self.size)}
 
-    def unwrapped(self) -> BCOO:
-        return BCOO((self.values, jnp.stack([self.rows, self.columns], axis=1)), shape=self.size)
+    def unwrapped(self) -> Any:
+        return _as_bcoo(self.values, jnp.stack([self.rows, self.columns], axis=1), self.size)
 
     @property
     def shape(self) -> Shape:
@@ -111,3 +111,17 @@ class Sparse(Regularizer, ForwardModel):
     def ignores_offset(self) -> bool:
         values, rows = np.asarray(self.values), np.asarray(self.rows) % (self.size[0] + 1)
         return bool((np.abs(np.bincount(rows, values)) <= 1e-4 * np.bincount(rows, np.abs(values))).all())
+
+
+# JAX's sparse module brings in much of SciPy, which would slow every start of the command.
+
+
+def _is_jax_sparse(value: Any) -> bool:
+    module = sys.modules.get("jax.experimental.sparse")
+    return module is not None and isinstance(value, module.BCOO | module.BCSR)
+
+
+def _as_bcoo(values: Array, indices: Array, shape: Any) -> Any:
+    from jax.experimental.sparse import BCOO
+
+    return BCOO((values, indices), shape=shape)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jax_blorc.operators.arrays import as_array, cast_floats, parameters_of
+from jax_blorc.operators.arrays import as_array, cast_floats, opaque, parameters_of
 from jax_blorc.operators.dense import Dense
 from jax_blorc.operators.kinds import as_forward_model, as_regularizer, from_stored
 from jax_blorc.operators.regularizer import Regularizer
@@ -123,7 +123,7 @@ class Reweighted(Scheme):
         `warm_start` is for the first solve.
         """
         A = as_forward_model(A)
-        y = as_array("y", y, complex_allowed=A.complex_data)
+        y = opaque(as_array("y", y, complex_allowed=A.complex_data))
         solution = None
         if A.isometric:
             data = A.adjoint(y)

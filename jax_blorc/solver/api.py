@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from jax_blorc.operators.arrays import as_array, broadcast, cast_floats, result_dtype, working_dtype
+from jax_blorc.operators.arrays import as_array, broadcast, cast_floats, opaque, result_dtype, working_dtype
 from jax_blorc.operators.batch import anywhere, each, everywhere, varying_like, zero_padded
 from jax_blorc.operators.forward import ForwardModel
 from jax_blorc.operators.kinds import as_forward_model, as_regularizer
@@ -100,12 +100,11 @@ def _solve(
 ) -> Solution:
     """Bring the arguments to one dtype and to the full batch shape."""
     result, dtype = result_dtype(y), working_dtype(y)
-    W, A, warm = cast_floats((W, A, warm), dtype)
+    y, weights = opaque((y, jnp.ones((), dtype) if weights is None else weights))
+    W, A, warm = cast_floats(opaque((W, A, warm)), dtype)
     batch, W = arguments.fit_together(W, A, y)
     y = y.astype(jnp.result_type(dtype, 1j) if A.complex_data else dtype)
     signals, rows = batch + W.shape, batch + W.valid_shape
-    if weights is None:  # The barrier stops XLA from spending seconds on folding this large constant.
-        weights = lax.optimization_barrier(jnp.ones((), dtype))
     weights = broadcast("weights", weights.astype(dtype), rows, "the shape of Wx,")
     if warm is not None and (warm.x.shape, warm.dual.shape) != (signals, rows):
         raise ValueError(

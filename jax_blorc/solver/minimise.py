@@ -27,7 +27,9 @@ class Minimum(NamedTuple):
 
 def minimise(setup: Setup, y: Array, weights: Array, warm_start: WarmStart | None, options: Options) -> Minimum:
     """argmin ½‖Ax − y‖² + Σ weights·|Wx| for a batch of finite problems."""
-    return by_best_method(_minimise, setup, options, y, weights, warm_start)
+    found = by_best_method(_minimise, setup, options, y, weights, warm_start)
+    x, error = found.solution.x, found.solution.error  # x may have been found in float64, and then rounded.
+    return found._replace(solution=found.solution._replace(error=error + jnp.finfo(x.dtype).eps * safe_norm(x)))
 
 
 def _minimise(

@@ -108,6 +108,13 @@ def test_no_array_grows_as_batch_by_k_by_n():
         assert "501x37x29" not in program and "501x29x37" not in program and "501x29x29" not in program
 
 
+def test_a_closed_over_y_is_not_folded_into_constants(problem):
+    """XLA's folding takes a minute for a large y. Folded, the test for NaN would be gone from the program."""
+    W, y, _ = problem
+    program = jax.jit(lambda: blorc.solve(W, y).status).lower().compile().as_text()
+    assert f"pred[{len(y)},{y.shape[1]}]{{1,0}} is-finite" in program
+
+
 def test_new_tolerance_does_not_trace_again(problem):
     function = jax.jit(chex.assert_max_traces(lambda options: blorc.solve(*problem[:2], options=options).converged, 1))
     loose, tight = (function(blorc.Options(tol=tol, max_iter=20)) for tol in (1e-1, 1e-9))

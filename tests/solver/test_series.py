@@ -54,7 +54,7 @@ def test_derivative_of_total_variation_averages_over_each_piece(rng):
 
 
 def test_float32_without_x64_is_exact_to_its_rounding(rng):
-    arrays = [a.astype(np.float32) for a in (differences(3, 300), make_series(LENGTH), rng.normal(size=LENGTH))]
+    arrays = [a.astype(np.float32) for a in (differences(3, 300), 1e4 + make_series(LENGTH), rng.normal(size=LENGTH))]
     exact, exact_gradient = solved_and_pulled_back(*(a.astype(float) for a in arrays))
     with jax.enable_x64(False):
         solution, gradient = jax.device_get(solved_and_pulled_back(*arrays))
