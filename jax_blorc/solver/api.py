@@ -41,7 +41,7 @@ def solve(
         y: One signal, or any leading batch axes. x keeps its float dtype.
         A: None for denoising, an (m, n) matrix, dense or sparse, or a `ForwardModel` such as `Mask` or `Blur`.
         weights: Numbers ≥ 0, broadcast against Wx.
-        warm_start: An earlier `Solution` of the same shapes.
+        warm_start: An earlier `Solution` of the same shapes. The method for series on a CPU has no use for one.
         options: Solver settings.
 
     `x` is differentiable in W, y, weights and A. Read `converged`: this function warns only of a

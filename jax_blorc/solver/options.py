@@ -32,7 +32,9 @@ class Options:
     Attributes:
         tol: The optimality residual at which a signal stops, relative to the size of the correction
             x − y. None means 1e-8 in float64 and 1e-5 in float32. Rounding error is always allowed for.
+            A CPU solves series and small problems in float64, whatever their dtype.
         max_iter: The most iterations that one signal gets, in the solve and again in its derivative.
+            With 40 or less, it gets exactly that many of plain ADMM.
         smoothing: ε ≥ 0. Replaces |wᵢᵀx| by a Huber function of width ε‖wᵢ‖². A training aid.
         differentiation: "reverse" for a custom VJP; "forward" also allows `jax.jvp` and higher derivatives.
         warn: Whether to warn of unconverged solves. False keeps the program free of host callbacks.
@@ -94,7 +96,7 @@ class Solution(NamedTuple):
         x: The minimiser.
         dual: u, shaped like Wx, with |u| ≤ weights and Aᵀ(Ax − y) + Wᵀu = 0.
         sign: The sign of Wx as int8; 0 marks the paper's rows W₀.
-        iterations: ADMM iterations plus Newton steps.
+        iterations: The steps taken: ADMM iterations, Newton steps or pivots.
         converged: Whether the optimality conditions hold to `Options.tol`.
         status: A `Status` value.
         error: √(2 · duality gap). In denoising this bounds ‖x − x*‖₂, converged or not, and is usually
