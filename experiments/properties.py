@@ -50,7 +50,9 @@ def reference(W: np.ndarray, A: np.ndarray, y: np.ndarray) -> np.ndarray:
         return unit * by_clarabel(W / unit, A, y / unit)
     left, right = np.linalg.qr(A)  # In terms of right·x, this is a denoising.
     back = np.linalg.inv(right)
-    return unit * back @ by_least_squares(W @ back / unit, y @ left / unit)
+    with np.errstate(all="ignore"):  # SciPy's method can divide by zero on dependent rows.
+        x = back @ by_least_squares(W @ back / unit, y @ left / unit)
+    return unit * (x if np.isfinite(x).all() else by_clarabel(W / unit, A, y / unit))
 
 
 def is_worse(W: np.ndarray, A: np.ndarray, y: np.ndarray, x: np.ndarray, other: np.ndarray) -> bool:
@@ -92,13 +94,15 @@ def judged(batch: Batch, random: np.random.Generator) -> list[str]:
 
         along_y, along_rows = random.normal(size=len(y)) * size / np.sqrt(len(y)), random.normal(size=len(W))
         slope = gradient[0] @ along_y + gradient[1] @ (along_rows * weights)
-        slopes = [
-            probe @ A @ (reference(W + step * along_rows[:, None] * W, A, y + step * along_y) - exact) / step
-            for step in (STEP, -STEP)
-        ]
         margin = allowed_slope * np.linalg.norm(probe) * size
-        if np.ptp(slopes) <= margin / 10:
-            outcomes += ["gradients"] + ["gradient wrong"] * (not abs(slope - np.mean(slopes)) <= margin)
+        # Kinks on both sides can cancel by chance, so a mismatch is tried again with a shorter step.
+        for step in (STEP, STEP / 10):
+            moved = (reference(W + h * along_rows[:, None] * W, A, y + h * along_y) for h in (step, -step))
+            slopes = np.array([probe @ A @ (z - exact) for z in moved]) / [step, -step]
+            smooth, right = np.ptp(slopes) <= margin / 10, abs(slope - np.mean(slopes)) <= margin
+            if right or not smooth:
+                break
+        outcomes += ["gradients"] * bool(smooth) + ["gradient wrong"] * bool(smooth and not right)
     return outcomes
 
 

@@ -19,7 +19,10 @@ from jax_blorc.operators.banded import STIFFEST, Band
 from jax_blorc.operators.batch import each, highest, norm, peak, ratio, repeat_while, total
 from jax_blorc.solver.problem import ROUNDING_ALLOWED, Candidate, Problem
 
-SOFT = 30
+# With several filters, in units of a response's rounding error: where rows give way, and where they count as free.
+SOFT, UNRESOLVED = 30, 3e4
+GAP_STEPS = 4  # So many in a row must pass the test if samples are missing, since gaps bring near ties.
+CREEP_MARGIN = 1e4
 STEP_LIMIT = 150
 FIRST_MU = 0.1
 LARGEST_BOUND = 1e16  # A dual of this size has a rounding error as large as the correction.
@@ -48,6 +51,7 @@ class Run(NamedTuple):
     point: Point
     at_bound: Array
     iterations: Array
+    passed: Array  # How many steps in a row have passed the stopping test.
     converged: Array
     steps: Array
 
@@ -55,14 +59,16 @@ class Run(NamedTuple):
 def minimise(problem: Problem, max_iter: int) -> Candidate:
     bound = jnp.minimum(problem.bound, LARGEST_BOUND * each(_reach(problem), problem.bound))
     never = jnp.zeros_like(problem.noise, bool)
-    first = Run(_start(problem, bound), jnp.zeros_like(bound, bool), never.astype(jnp.int32), never, jnp.int32(0))
+    none = never.astype(jnp.int32)
+    first = Run(_start(problem, bound), jnp.zeros_like(bound, bool), none, none, never, jnp.int32(0))
 
     def unfinished(run: Run) -> Array:
         return (run.steps < min(max_iter, STEP_LIMIT)) & ~jnp.all(run.converged)
 
     end = repeat_while(unfinished, lambda run: _step(problem, bound, run), first, problem.linear)
     t, inside = end.point.t, 1 - 4 * problem.eps
-    dual = jnp.where(end.at_bound, jnp.sign(t) * problem.bound, jnp.clip(t, -inside, inside) * bound)
+    at_bound = end.at_bound & (end.point.positive + end.point.negative >= UNRESOLVED * _disagreement(problem, bound))
+    dual = jnp.where(at_bound, jnp.sign(t) * problem.bound, jnp.clip(t, -inside, inside) * bound)
     # The steps never recompute the response. The branch also makes XLA store this drift from it, where it would
     # otherwise compute it again for each tap of Wᵀ, with another rounding.
     response = problem.offset + problem.W.apply(end.point.correction) - problem.smoothing * bound * t
@@ -100,11 +106,14 @@ def _start(problem: Problem, bound: Array) -> Point:
 
 def _softness(problem: Problem, bound: Array) -> Array:
     """The limit on Θ, as c/Θ."""
+    return bound / STIFFEST + SOFT * _disagreement(problem, bound)
+
+
+def _disagreement(problem: Problem, like: Array) -> Array | float:
+    """Rounding makes the responses of dependent rows disagree by this much, and stiff rows would fight over it."""
     if problem.W.channel_count == 1:
-        return bound / STIFFEST
-    # Rounding makes the responses of dependent rows disagree, and stiff rows would fight over the difference.
-    rounding = problem.eps * _reach(problem) + problem.noise / math.sqrt(math.prod(problem.W.output_shape))
-    return bound / STIFFEST + each(SOFT * rounding, bound)
+        return 0.0
+    return each(problem.eps * _reach(problem) + problem.noise / math.sqrt(math.prod(problem.W.output_shape)), like)
 
 
 def _typical(bound: Array) -> Array:
@@ -168,7 +177,11 @@ def _step(problem: Problem, bound: Array, run: Run) -> Run:
     allowed = problem.step_allowance(point.correction, bound * point.t)
     gap = total(bound * (product_above + product_below))
     close = (problem.seen_norm(predictor.correction) <= allowed) & (jnp.sqrt(gap) <= GAP_SLACK * allowed)
-    return Run(moved, at_bound, run.iterations + ~run.converged, run.converged | close, run.steps + 1)
+    if not problem.is_denoising:  # A force that only the damping resists may have far to carry a missing sample.
+        close &= norm((system.band.diagonal - problem.diagonal) * predictor.correction) <= allowed / CREEP_MARGIN
+    passed = jnp.where(close, run.passed + 1, 0)
+    converged = run.converged | (passed >= (1 if problem.is_denoising else GAP_STEPS))
+    return Run(moved, at_bound, run.iterations + ~run.converged, passed, converged, run.steps + 1)
 
 
 def _moved(point: Point, direction: Point, share: Array) -> Point:

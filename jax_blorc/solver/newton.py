@@ -17,6 +17,7 @@ from jax_blorc.solver.batching import one_at_a_time
 from jax_blorc.solver.problem import Candidate, Problem
 
 FIRST_RHO = 300.0
+STRICTNESS_WITH_A = 0.01  # A residual along a direction that A hardly sees means a larger error.
 RHO_GROWTH = 30.0
 
 
@@ -81,11 +82,18 @@ def _solve_one(problem: Problem, signal: Array, start: Candidate, max_steps: Arr
         solved = dual_error <= jnp.maximum(0.1 * primal_error * jnp.sqrt(state.rho), dual_floor)
         rho = jnp.where(solved & (primal_error > primal_floor), RHO_GROWTH * state.rho, state.rho)
         excess = jnp.maximum(primal_error - primal_floor, dual_error - dual_floor)
+        # The response is updated by increments, and loses touch with d on the way back from a start that had diverged.
+        response = offset + system.apply(state.correction)
+        (drift,) = _norms(response - state.response)
+        allowed = problem.allowance(dual_norm, signal) * (1 if problem.is_denoising else STRICTNESS_WITH_A)
+        lost = drift > allowed + 10 * primal_floor
+        excess = jnp.where(lost, drift, excess)
         return state._replace(
+            response=jnp.where(lost, response, state.response),
             multiplier=jnp.where(solved, state.dual, state.multiplier),
             rho=jnp.minimum(rho, largest_rho),
             excess=excess,
-            converged=excess <= problem.allowance(dual_norm, signal),
+            converged=excess <= allowed,
             steps=state.steps + 1,
         )
 

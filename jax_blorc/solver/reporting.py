@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_blorc.operators.batch import anywhere, varying_like
+from jax_blorc.operators.batch import varying_like
 from jax_blorc.solver.options import ConvergenceWarning
 
 
-def _warn(stage: str, max_iter: int, *flags: Array) -> np.bool_:
-    signals, (unconverged, invalid) = len(flags[0]), map(np.count_nonzero, flags)
+def _warn(stage: str, signals: int, max_iter: int, unconverged: Array, invalid: Array) -> np.bool_:
     if invalid:
         message = (
             f"{invalid} of {signals} signals have a NaN, an infinity or a negative weight in their problem, "
@@ -36,14 +35,13 @@ def with_warning(results: Any, stage: str, max_iter: int, converged: Array, vali
     A callback that is declared to have an effect would slow the dispatch of every call, so this one is passed off as
     pure, and the results are made to depend on it.
     """
-    report = functools.partial(_warn, stage, max_iter)
+    counts = jnp.sum(valid & ~converged), jnp.sum(~valid)
+    report = functools.partial(_warn, stage, len(converged), max_iter)
 
     def reported() -> Array:
-        true = jax.pure_callback(
-            report, jax.ShapeDtypeStruct((), bool), valid & ~converged, ~valid, vmap_method="sequential"
-        )
+        true = jax.pure_callback(report, jax.ShapeDtypeStruct((), bool), *counts, vmap_method="sequential")
         return varying_like(true, converged)
 
     # The branch spares a call to the host when all is well.
-    true = lax.cond(anywhere(~(converged & valid)), reported, lambda: varying_like(jnp.bool(True), converged))
+    true = lax.cond(counts[0] + counts[1] > 0, reported, lambda: varying_like(jnp.bool(True), converged))
     return jax.tree.map(lambda leaf: jnp.where(true, leaf, jnp.zeros_like(leaf)), results)

@@ -46,6 +46,16 @@ def test_none_is_wrong_while_marked_converged(kind, dtype, indices):
     assert counts["unconverged"] < 0.05 * counts["problems"] and counts["gradients"] > counts["problems"] / 2
 
 
+@pytest.mark.parametrize(
+    ("kind", "indices"),
+    [("filters", [500, 860, 2100]), ("forward model", [1361, 2257]), ("forward model", [753, 1204, 1972])],
+    ids=["nearly parallel filters", "ADMM diverges before the finish", "near ties in gaps"],
+)
+def test_rare_hard_problems_are_right_or_flagged(kind, indices):
+    counts = properties.survey(kind, indices, "float64")
+    assert counts["wrong"] == counts["gradient wrong"] == 0 and counts["gradients"] > counts["problems"] / 2
+
+
 @pytest.mark.parametrize(("spoiled", "verdict"), [("x", "wrong"), ("gradient", "gradient wrong")])
 def test_the_judge_notices_a_small_error(monkeypatch, rng, spoiled, verdict):
     batch, exact = random_batch("dense", variants(3)[0], np.float64), properties.solved_and_differentiated
