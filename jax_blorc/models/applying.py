@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax_blorc import patches
 from jax_blorc.models.noise.differences import NOISE_ALONE, OUTLIER_FACTOR, OUTLIER_QUANTILE
 from jax_blorc.operators.arrays import Shape, broadcast, cast_floats, opaque, result_dtype, working_dtype
-from jax_blorc.operators.batch import each, matmul, peak
+from jax_blorc.operators.batch import each, matmul, signal_axes
 from jax_blorc.operators.forward import Identity
 from jax_blorc.operators.mask import Weighting
 from jax_blorc.regularizers.scheme import as_scheme
@@ -113,7 +113,7 @@ def _denoised(model: "Model", options: Options, y: Array, sigma: Array) -> Array
     shape, uneven = y.shape[-model.axes :], math.prod(sigma.shape[-model.axes :]) > 1
     signals = y.reshape(-1, *shape)
     sigma = jnp.broadcast_to(sigma, y.shape).reshape(signals.shape)
-    highest = each(peak(sigma), sigma)
+    highest = jnp.max(jnp.abs(sigma), axis=signal_axes(sigma), keepdims=True, initial=0)
     level = jnp.where(highest > 0, jnp.maximum(sigma, LEAST_SCALE * highest), 1)
     scale = level * each(_strength(model, signals, level) / model.sigma, level)
 

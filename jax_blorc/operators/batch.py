@@ -66,7 +66,8 @@ def fused_reduce(values: Array, combine: Callable[[Array, Array], Array], axes: 
 
     XLA allows that only with a second operand whose result is used.
     """
-    operands, zeros = varying_like(((values, jnp.zeros_like(values)), (np.zeros((), values.dtype),) * 2), values)
+    blank = jnp.where(False, values, jnp.zeros_like(values))  # JAX cannot differentiate it with a constant operand.
+    operands, zeros = varying_like(((values, blank), (np.zeros((), values.dtype),) * 2), values)
     return combine(*lax.reduce(operands, zeros, lambda a, b: tuple(map(combine, a, b)), axes))
 
 
