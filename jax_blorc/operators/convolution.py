@@ -158,9 +158,8 @@ class Periodic(Regularizer):
         wrapped = jnp.pad(x, margins, mode="wrap")
         if self.filters.size <= FEW_TAPS:
             return correlate(self.filters, wrapped)
-        return _times_bank(
-            lax.collapse(self.filters, 1), windows(wrapped, list(np.ndindex(*self.filters.shape[1:])), self.shape)
-        )
+        corners = list(np.ndindex(*self.filters.shape[1:]))
+        return _times_bank(lax.collapse(self.filters, 1), windows(wrapped, corners, self.shape))
 
     def adjoint(self, u: Array) -> Array:
         count, *taps = self.filters.shape

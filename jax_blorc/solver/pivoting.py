@@ -123,16 +123,14 @@ def _eliminate_all(shared: Shared, signals: Signal) -> Results:
         zero = jnp.int32(0)
         none = varying_like((jnp.zeros(len(shared.H), jnp.int32), zero), signal.start)
         indices, count = lax.fori_loop(zero, jnp.int32(len(shared.H)), note, none)
-        tableau, values = lax.fori_loop(
-            zero, count, pivot, varying_like((storage.cleared(), signal.start), signal.start)
-        )
+        all_free = varying_like((storage.cleared(), signal.start), signal.start)
+        tableau, values = lax.fori_loop(zero, count, pivot, all_free)
         first = State(tableau, values, 1 - tableau.untouched, zero), jnp.bool(False), zero
         end, converged, rounds = repeat_while(lambda run: ~run[1] & (run[2] < ROUNDS), refine, first, signal.start)
         return end.tableau, (_dual(signal, end), rounds, converged)
 
-    return lax.scan(
-        solve, varying_like(Tableau.empty(signals.start[0], capacity=len(shared.H)), signals.start), signals
-    )[1]
+    storage = varying_like(Tableau.empty(signals.start[0], capacity=len(shared.H)), signals.start)
+    return lax.scan(solve, storage, signals)[1]
 
 
 def _dual(signal: Signal, state: State) -> Array:
