@@ -12,7 +12,7 @@ from jax import Array
 from jax_blorc.learning import fingerprint
 from jax_blorc.learning.devices import Devices
 from jax_blorc.learning.loop import Source
-from jax_blorc.learning.step import StepInfo, TrainState
+from jax_blorc.learning.step import Batch, StepInfo, TrainState
 
 STEPS_PER_EPOCH = 100
 
@@ -72,16 +72,18 @@ def random_crops(
     epochs = math.ceil(steps / STEPS_PER_EPOCH)
     per_epoch = math.ceil(steps / epochs)
 
-    def draw(key: Array, pool: Pool) -> tuple[Array, Array]:
-        crop_key, noise_key = jax.random.split(key)
-        return make_pair(noise_key, *random_crop(crop_key, pool, crop, augment))
+    def draw(key: Array, pool: Pool, members: Array) -> Batch:
+        def pair(member: Array) -> tuple[Array, Array]:
+            crop_key, noise_key = jax.random.split(jax.random.fold_in(key, member))
+            return make_pair(noise_key, *random_crop(crop_key, pool, crop, augment))
+
+        return Batch(*jax.vmap(pair)(members), include=members < batch_size, border=border)
 
     def visit(
         step: Callable[..., Any], state: TrainState, key: Array, pool: Pool, data: None, warm: None
     ) -> tuple[TrainState, StepInfo, None]:
-        members = devices.share(jnp.arange(devices.round_up(batch_size)))
-        target, noisy = jax.vmap(lambda member: draw(jax.random.fold_in(key, member), pool))(members)
-        state, info = step(state, target, noisy, include=members < batch_size, border=border)
+        batch = draw(key, pool, devices.share(jnp.arange(devices.round_up(batch_size))))
+        state, info = step(state, **batch._asdict())
         return state, info, None
 
     settings = {
@@ -92,4 +94,4 @@ def random_crops(
         "augmentation": augment,
     }
     sizes = np.full(per_epoch, batch_size)
-    return Source(lambda key: jax.random.split(key, per_epoch), visit, sizes, pool, None, None, settings), epochs
+    return Source(lambda key: jax.random.split(key, per_epoch), visit, sizes, pool, None, None, settings, draw), epochs

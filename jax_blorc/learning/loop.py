@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jax_blorc.learning import fingerprint
+from jax_blorc.learning import fingerprint, threads
 from jax_blorc.learning.defaults import OptionsSchedule
 from jax_blorc.learning.devices import Devices
 from jax_blorc.learning.step import StepInfo, TrainState, train_init, train_step
@@ -51,6 +51,7 @@ class Source(NamedTuple):
     data: Any  # arrays with one entry for each pair,
     warm: Any  # and the warm starts, also by pair.
     settings: dict[str, Any]
+    draw: threads.Draw | None = None  # For a source whose batches can be drawn in parts, and need no warm start.
 
 
 def check_count(name: str, value: Any) -> None:
@@ -79,10 +80,15 @@ def run_epochs(
     key_data = jax.random.key_data(key)
     implementation = jax.random.key_impl(key)
 
+    def options_of(state: TrainState) -> Options:
+        return options_at(options, state.step.astype(jnp.float32) / steps)
+
+    def plan_of(state: TrainState, key_data: Array) -> Any:
+        return source.plan(jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=implementation), state.step))
+
     def step(state: TrainState, *pairs: Array, **arguments: Any) -> tuple[TrainState, StepInfo]:
-        settings = options_at(options, state.step.astype(jnp.float32) / steps)
         return train_step(
-            state, *pairs, optimizer=optimizer, options=settings, axis_name=devices.axis_name, **arguments
+            state, *pairs, optimizer=optimizer, options=options_of(state), axis_name=devices.axis_name, **arguments
         )
 
     @devices.compile
@@ -93,9 +99,12 @@ def run_epochs(
             state, info, warm = source.visit(step, carry[0], entry, constants, data, carry[1])
             return (state, warm), (info.loss, info.unconverged, info.skipped)
 
-        plan = source.plan(jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=implementation), state.step))
-        (state, warm), record = lax.scan(visit, (state, warm), plan)
+        (state, warm), record = lax.scan(visit, (state, warm), plan_of(state, key_data))
         return (state, record), warm
+
+    in_threads = None
+    if source.draw is not None and devices.mesh is None and threads.parts_for(source.sizes[0]) > 1:
+        in_threads = threads.threaded_epoch(source.draw, source.sizes[0], optimizer, options_of)
 
     state, warm = train_init(W, optimizer), source.warm
     history = History(np.zeros(0), np.zeros(0), np.zeros(0, int), np.zeros(0, int))
@@ -119,7 +128,10 @@ def run_epochs(
         return FitResult(state.W, history, arrays, settings)
 
     for _ in range(len(history.loss), epochs):
-        (state, record), warm = epoch((state, key_data, source.shared), (source.data, warm))
+        if in_threads is None:
+            (state, record), warm = epoch((state, key_data, source.shared), (source.data, warm))
+        else:
+            state, record = in_threads(state, plan_of(state, key_data), source.shared)
         losses, unconverged, skipped = jax.device_get(record)
         loss = np.nan if skipped.all() else np.average(losses[~skipped], weights=source.sizes[~skipped])
         entry = (

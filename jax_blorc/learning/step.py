@@ -1,6 +1,7 @@
 """One step of bilevel training."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -30,6 +31,26 @@ class StepInfo(NamedTuple):
     unconverged: Array  # How many solves, forward or backward, stopped short of their tolerance.
     skipped: Array  # Whether the step was dropped because its loss or gradient was not finite.
     solution: Solution  # A warm start for the next visit to these pairs.
+
+
+class Batch(NamedTuple):
+    """The arguments of `train_step` that describe its pairs."""
+
+    clean: Array
+    noisy: Array
+    include: Array
+    A: Any = None
+    warm_start: Solution | WarmStart | None = None
+    border: int = 0
+
+
+class Sums(NamedTuple):
+    """Over some pairs. Those of a batch's parts add up to its own."""
+
+    loss: Array
+    gradient: Any
+    unconverged: Array
+    count: Array
 
 
 def train_init(W: Any, optimizer: optax.GradientTransformation) -> TrainState:
@@ -62,39 +83,55 @@ def train_step(
         border: How many samples at each edge the loss leaves out.
         axis_name: Inside `shard_map(..., check_vma=False)`, the mesh axis that shares the batch.
     """
-    clean, scheme = jnp.asarray(clean), as_scheme(state.W)
-    if clean.ndim != scheme.penalty.signal_rank + 1:
+    clean = jnp.asarray(clean)
+    if clean.ndim != as_scheme(state.W).penalty.signal_rank + 1:
         raise ValueError(f"clean must be a batch of signals along one leading axis, but has shape {clean.shape}.")
-    warm_start = warm_start if scheme.resumes else None
-    fixed, parameters = fixed_part_of(state.W), parameters_of(state.W)
-    counted = jnp.ones(len(clean), bool) if include is None else include
-    inner = (slice(None), *(slice(border, size - border) for size in clean.shape[1:]))
+    batch = Batch(clean, noisy, jnp.ones(len(clean), bool) if include is None else include, A, warm_start, border)
 
     def over_devices(tree: Any) -> Any:
         return tree if axis_name is None else lax.psum(tree, axis_name)
 
-    def summed_loss(parameters: Any, probe: Array) -> tuple[Array, Solution]:
-        settings = dataclasses.replace(options, warn=False, probe=probe, differentiation="reverse")
-        solution = as_scheme(joined(fixed, parameters)).solve(noisy, A=A, warm_start=warm_start, options=settings)
-        if solution.x.shape != clean.shape:
-            raise ValueError(f"clean has shape {clean.shape}, but the reconstructions have shape {solution.x.shape}.")
-        error = jnp.where(each(counted, clean), solution.x - clean.astype(solution.x.dtype), 0)
-        return jnp.sum(total(error[inner] ** 2)) / 2, solution
+    sums, solution = sums_of(state.W, batch, options)
+    sums = over_devices(sums)
+    state, skipped = descend(state, sums, optimizer, lambda W: over_devices(summed_loss(W, batch, options)[0]))
+    return state, StepInfo(sums.loss / sums.count, sums.unconverged, skipped, solution)
 
-    (loss, solution), (gradient, backward) = jax.value_and_grad(summed_loss, (0, 1), has_aux=True)(
-        parameters, jnp.float32(0)
-    )
-    unconverged = jnp.sum(counted & ~solution.converged, dtype=jnp.int32) + backward.astype(jnp.int32)
-    loss, gradient, unconverged, count = over_devices((loss, gradient, unconverged, jnp.sum(counted, dtype=loss.dtype)))
-    loss, gradient = jax.tree.map(lambda leaf: leaf / count.astype(leaf.dtype), (loss, gradient))
 
+def summed_loss(W: Any, batch: Batch, options: Options, probe: Array | float = 0.0) -> tuple[Array, Solution]:
+    scheme, clean = as_scheme(W), batch.clean
+    options = dataclasses.replace(options, warn=False, probe=probe, differentiation="reverse")
+    warm_start = batch.warm_start if scheme.resumes else None
+    solution = scheme.solve(batch.noisy, A=batch.A, warm_start=warm_start, options=options)
+    if solution.x.shape != clean.shape:
+        raise ValueError(f"clean has shape {clean.shape}, but the reconstructions have shape {solution.x.shape}.")
+    error = jnp.where(each(batch.include, clean), solution.x - clean.astype(solution.x.dtype), 0)
+    inner = (slice(None), *(slice(batch.border, size - batch.border) for size in clean.shape[1:]))
+    return jnp.sum(total(error[inner] ** 2)) / 2, solution
+
+
+def sums_of(W: Any, batch: Batch, options: Options) -> tuple[Sums, Solution]:
+    def loss_at(parameters: Any, probe: Array) -> tuple[Array, Solution]:
+        return summed_loss(joined(fixed_part_of(W), parameters), batch, options, probe)
+
+    differentiated = jax.value_and_grad(loss_at, (0, 1), has_aux=True)
+    (loss, solution), (gradient, backward) = differentiated(parameters_of(W), jnp.float32(0))
+    unconverged = jnp.sum(batch.include & ~solution.converged, dtype=jnp.int32) + backward.astype(jnp.int32)
+    return Sums(loss, gradient, unconverged, jnp.sum(batch.include, dtype=loss.dtype)), solution
+
+
+def descend(
+    state: TrainState, sums: Sums, optimizer: optax.GradientTransformation, loss_of: Callable[[Any], Array]
+) -> tuple[TrainState, Array]:
+    """The next state, and whether the step was dropped. A line search gets the summed loss from `loss_of(W)`."""
+    fixed, parameters = fixed_part_of(state.W), parameters_of(state.W)
+    loss, gradient = jax.tree.map(lambda leaf: leaf / sums.count.astype(leaf.dtype), (sums.loss, sums.gradient))
     updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
         gradient,
         state.optimizer_state,
         parameters,
         value=loss,
         grad=gradient,
-        value_fn=lambda trial: over_devices(summed_loss(trial, jnp.float32(0))[0]) / count,
+        value_fn=lambda trial: loss_of(joined(fixed, trial)) / sums.count,
     )
     finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves((loss, gradient, updates))]))
     parameters, optimizer_state = jax.tree.map(
@@ -102,5 +139,4 @@ def train_step(
         (optax.apply_updates(parameters, updates), optimizer_state),
         (parameters, state.optimizer_state),
     )
-    state = TrainState(joined(fixed, parameters), optimizer_state, state.step + 1)
-    return state, StepInfo(loss, unconverged, ~finite, solution)
+    return TrainState(joined(fixed, parameters), optimizer_state, state.step + 1), ~finite

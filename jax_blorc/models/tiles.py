@@ -6,14 +6,12 @@ Every tile has the same shape, so one compiled program serves all inputs, and it
 import concurrent.futures
 import functools
 import itertools
-import os
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-# One solve gains little from a second core, but two solves side by side do.
-THREADS = min(os.cpu_count() or 1, 4)
+from jax_blorc.operators.cpu import THREADS
 
 
 class Tiling(NamedTuple):

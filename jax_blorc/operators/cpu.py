@@ -1,5 +1,6 @@
 """What the serial methods need from a CPU: loops without overhead, and float64 whatever JAX's setting."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,8 @@ from jax_blorc.operators.arrays import cast_floats
 
 # `one_kernel` relies on a detail of XLA. Raise this once tests/operators/test_cpu.py passes on a newer JAX.
 HAS_KERNELS = jax.__version_info__[:2] <= (0, 12)
+# One solve gains little from a second core, but two solves side by side do.
+THREADS = min(os.cpu_count() or 1, 4)
 
 
 def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
