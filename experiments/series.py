@@ -74,7 +74,8 @@ def measure(order: int, weight: float, length: int, turns: int) -> dict[str, Any
         "working memory, MB": round(program.memory_analysis().temp_size_in_bytes / 1e6, 1),
     }
     if length < LONGEST:
-        contenders["Clarabel, ms"] = lambda: 1e3 * min(by_clarabel(taps, y)[1], dual_seconds(taps, y))
+        contenders["Clarabel, primal, ms"] = lambda: 1e3 * by_clarabel(taps, y)[1]
+        contenders["Clarabel, dual, ms"] = lambda: 1e3 * dual_seconds(taps, y)
         exact = by_clarabel(taps, y, 1e-14)[0]
         numbers["difference from Clarabel at 1e-14"] = np.linalg.norm(solution.x - exact) / np.linalg.norm(exact)
     if order == 1 and importlib.util.find_spec("condat_tv"):

@@ -50,7 +50,7 @@ class Sums(NamedTuple):
     loss: Array
     gradient: Any
     unconverged: Array
-    count: Array
+    pairs: Array
 
 
 def train_init(W: Any, optimizer: optax.GradientTransformation) -> TrainState:
@@ -94,7 +94,7 @@ def train_step(
     sums, solution = sums_of(state.W, batch, options)
     sums = over_devices(sums)
     state, skipped = descend(state, sums, optimizer, lambda W: over_devices(summed_loss(W, batch, options)[0]))
-    return state, StepInfo(sums.loss / sums.count, sums.unconverged, skipped, solution)
+    return state, StepInfo(sums.loss / sums.pairs, sums.unconverged, skipped, solution)
 
 
 def summed_loss(W: Any, batch: Batch, options: Options, probe: Array | float = 0.0) -> tuple[Array, Solution]:
@@ -124,14 +124,14 @@ def descend(
 ) -> tuple[TrainState, Array]:
     """The next state, and whether the step was dropped. A line search gets the summed loss from `loss_of(W)`."""
     fixed, parameters = fixed_part_of(state.W), parameters_of(state.W)
-    loss, gradient = jax.tree.map(lambda leaf: leaf / sums.count.astype(leaf.dtype), (sums.loss, sums.gradient))
+    loss, gradient = jax.tree.map(lambda leaf: leaf / sums.pairs.astype(leaf.dtype), (sums.loss, sums.gradient))
     updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
         gradient,
         state.optimizer_state,
         parameters,
         value=loss,
         grad=gradient,
-        value_fn=lambda trial: loss_of(joined(fixed, trial)) / sums.count,
+        value_fn=lambda trial: loss_of(joined(fixed, trial)) / sums.pairs,
     )
     finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves((loss, gradient, updates))]))
     parameters, optimizer_state = jax.tree.map(

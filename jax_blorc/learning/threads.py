@@ -42,7 +42,7 @@ def threaded_epoch(
 
         sums = jax.tree.map(lambda *terms: sum(terms), *measured)
         following, skipped = descend(state, sums, optimizer, loss_of)
-        return following, (sums.loss / sums.count, sums.unconverged, skipped)
+        return following, (sums.loss / sums.pairs, sums.unconverged, skipped)
 
     def epoch(state: TrainState, plan: Any, shared: Any) -> tuple[TrainState, Any]:
         entries, record = list(plan), []
