@@ -12,11 +12,13 @@ from jax_blorc.models.restore import restore
 from jax_blorc.models.storage import load, pretrained, save
 from jax_blorc.models.training import fit_model
 from jax_blorc.operators.blur import Blur
+from jax_blorc.operators.coils import Coils
 from jax_blorc.operators.convolution import Convolution
 from jax_blorc.operators.forward import ForwardModel
 from jax_blorc.operators.fourier import Fourier
 from jax_blorc.operators.function import LinearFunction
 from jax_blorc.operators.mask import Mask
+from jax_blorc.operators.radon import Radon
 from jax_blorc.operators.regularizer import Regularizer
 from jax_blorc.regularizers.reweighted import Reweighted
 from jax_blorc.solver.api import denoise, reconstruct, solve
@@ -24,6 +26,7 @@ from jax_blorc.solver.options import ConvergenceWarning, Options, Solution, Stat
 
 __all__ = [
     "Blur",
+    "Coils",
     "ConvergenceWarning",
     "Convolution",
     "FitResult",
@@ -34,6 +37,7 @@ __all__ = [
     "Model",
     "Noise",
     "Options",
+    "Radon",
     "Regularizer",
     "Reweighted",
     "Solution",

@@ -49,12 +49,14 @@ def stripes(key: Array, size: int = 256, *, orientation: str = "vertical", mean_
 
 def _as_float(values: ArrayLike) -> Array:
     array = jnp.asarray(values)
-    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
 
 
 def add_noise(key: Array, clean: ArrayLike, sigma: float | Array) -> Array:
-    """`clean` plus white Gaussian noise, unclipped."""
+    """`clean` plus white Gaussian noise, unclipped. Each part of complex data gets noise of level `sigma`."""
     clean = _as_float(clean)
+    if jnp.iscomplexobj(clean):  # JAX's complex normal has a variance of ½ in each part.
+        sigma = sigma * 2**0.5
     return clean + jnp.asarray(sigma, clean.dtype) * jax.random.normal(key, clean.shape, clean.dtype)
 
 
@@ -80,4 +82,4 @@ def psnr(
     estimate, clean = _as_float(estimate), _as_float(clean)
     if estimate.shape != clean.shape:
         raise ValueError(f"PSNR needs equal shapes, but got {estimate.shape} and {clean.shape}.")
-    return -10 * jnp.log10(jnp.mean(((estimate - clean) / peak) ** 2, axis=axis))
+    return -10 * jnp.log10(jnp.mean(jnp.abs((estimate - clean) / peak) ** 2, axis=axis))

@@ -69,3 +69,31 @@ def blurred_noise(rng, shape, width=0.8):
     """Correlated Gaussian noise of level 1."""
     noise = ndimage.gaussian_filter(rng.normal(size=shape), width, axes=(0, 1))
     return noise / noise.std()
+
+
+def complex_normal(rng, *shape):
+    return rng.normal(size=shape) + 1j * rng.normal(size=shape)
+
+
+def complex_minimiser(W, y, A, weights=1.0):
+    """Of ½‖Ax − y‖² + Σ weights·(|Re Wx| + |Im Wx|), in CVXPY's own complex variables."""
+    x = cvxpy.Variable(W.shape[1], complex=True)
+    on_imaginary = np.imag(weights) if np.iscomplexobj(weights) else weights
+    penalty = cvxpy.norm1(cvxpy.multiply(np.real(weights), W @ cvxpy.real(x)))
+    penalty += cvxpy.norm1(cvxpy.multiply(on_imaginary, W @ cvxpy.imag(x)))
+    misfit = cvxpy.sum_squares(cvxpy.real(A @ x - y)) + cvxpy.sum_squares(cvxpy.imag(A @ x - y))
+    cvxpy.Problem(cvxpy.Minimize(misfit / 2 + penalty)).solve(
+        cvxpy.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12
+    )
+    return x.value
+
+
+def matrix_of(function, shape):
+    """A linear function of signals of this shape, written out."""
+    return np.array([np.ravel(function(unit)) for unit in np.eye(np.prod(shape)).reshape(-1, *shape)]).T
+
+
+def random_like(rng, tree):
+    return jax.tree.map(
+        lambda leaf: complex_normal(rng, *leaf.shape) if np.iscomplexobj(leaf) else rng.normal(size=leaf.shape), tree
+    )

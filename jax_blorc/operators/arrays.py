@@ -18,13 +18,13 @@ def as_array(name: str, value: Any, *, complex_allowed: bool = False) -> Array:
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of numbers, but is {type(value).__name__}: {error}") from None
     if jnp.iscomplexobj(array) and not complex_allowed:
-        raise TypeError(f"{name} must be real, but has dtype {array.dtype}. Treat its two parts separately.")
+        raise TypeError(f"{name} must be real, but has dtype {array.dtype}. Pass its real part or its magnitude.")
     return array
 
 
-def as_floats(name: str, value: Any) -> Array:
-    array = as_array(name, value)
-    return array if is_float(array) else array.astype(float)
+def as_floats(name: str, value: Any, *, complex_allowed: bool = False) -> Array:
+    array = as_array(name, value, complex_allowed=complex_allowed)
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
 
 
 def as_flags(name: str, value: Any) -> Array:
@@ -60,7 +60,18 @@ def working_dtype(y: Array) -> Any:
 
 
 def cast_floats(tree: Any, dtype: Any) -> Any:
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(dtype) if is_float(leaf) else leaf, tree)
+    """With floats in `dtype`, and complex numbers in the same precision."""
+
+    def cast(leaf: Any) -> Any:
+        if jnp.issubdtype(jnp.result_type(leaf), jnp.complexfloating):
+            return as_complex(leaf, dtype)
+        return jnp.asarray(leaf).astype(dtype) if is_float(leaf) else leaf
+
+    return jax.tree.map(cast, tree)
+
+
+def as_complex(values: Any, dtype: Any) -> Array:
+    return jnp.asarray(values).astype(jnp.complex128 if dtype == jnp.float64 else jnp.complex64)
 
 
 def opaque(tree: Any) -> Any:

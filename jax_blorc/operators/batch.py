@@ -123,14 +123,21 @@ def basis(shape: tuple[int, ...], like: Array) -> Array:
     return jnp.eye(size, dtype=like.dtype).reshape(size, *shape) + jnp.zeros_like(like, shape=())
 
 
-def transposed(apply: Callable[[Array], Array], output: Array, rank: int, shape: tuple[int, ...]) -> Array:
-    """The transpose of `apply`, which maps signals of `shape` to outputs of `rank` axes, at `output`."""
-    signals = jnp.zeros_like(output.real, shape=(*output.shape[: output.ndim - rank], *shape))
-    return jax.linear_transpose(apply, signals)(output.conj())[0]
+def transposed(
+    apply: Callable[[Array], Array], output: Array, rank: int, shape: tuple[int, ...], real: bool = False
+) -> Array:
+    """The conjugate transpose of `apply`, which maps signals of `shape` to outputs of `rank` axes, at `output`.
+
+    The signals have the dtype of the output, unless they are `real`.
+    """
+    signals = jnp.zeros_like(output.real if real else output, shape=(*output.shape[: output.ndim - rank], *shape))
+    return jax.linear_transpose(apply, signals)(output.conj())[0].conj()
 
 
 def multiply_spectrum(x: Array, spectrum: Array) -> Array:
     """Multiply the trailing axes of x by `spectrum` in the Fourier domain (`rfftn` layout)."""
+    if jnp.iscomplexobj(x):
+        return lax.complex(multiply_spectrum(x.real, spectrum), multiply_spectrum(x.imag, spectrum))
     axes = range(-spectrum.ndim, 0)
     transformed = jnp.fft.rfftn(x, axes=axes)
     spectrum = jnp.broadcast_to(spectrum.astype(transformed.dtype), transformed.shape)

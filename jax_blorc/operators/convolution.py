@@ -194,8 +194,9 @@ class Periodic(Regularizer):
     def shifted_system(self, A: ForwardModel, like: Array) -> "SpectralSystem":
         spectrum = A.spectrum(self.shape)
         if spectrum is None:
-            gain, typical, exact = A.curvature(self.shape, like)
-            return SpectralSystem(self, A.shared_part(), gain, typical, self._gram(), exact)
+            (gain, typical, exact), nearest = A.curvature(self.shape, like), A.nearest_spectrum(self.shape)
+            model = typical if nearest is None else jnp.maximum(nearest.astype(like.dtype) / gain, 0)
+            return SpectralSystem(self, A.shared_part(), gain, model, self._gram(), exact)
         spectrum = spectrum.astype(like.dtype)
         gain = jnp.where(spectrum.max() > 0, spectrum.max(), 1)
         return SpectralSystem(self, A.shared_part(), gain, spectrum / gain, self._gram(), exact=True)

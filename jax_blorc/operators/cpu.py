@@ -59,12 +59,8 @@ def _unsharded(tree: Any) -> Any:
 
 def in_float64(function: Callable[..., Any], dtype: Any, *arguments: Any) -> Any:
     """`function` of the widened `arguments`, with its result rounded to `dtype`."""
-
-    def widened(leaf: Array) -> Array:
-        return jnp.asarray(leaf, jnp.complex128) if jnp.iscomplexobj(leaf) else cast_floats(leaf, jnp.float64)
-
     with jax.enable_x64(True):
-        return cast_floats(function(*jax.tree.map(widened, arguments)), dtype)
+        return cast_floats(function(*cast_floats(arguments, jnp.float64)), dtype)
 
 
 # Indexing without the handling of negative indices.

@@ -27,8 +27,8 @@ class Dense(Regularizer, ForwardModel):
     any_precision = True
 
     @classmethod
-    def of(cls, name: str, value: Any) -> "Dense":
-        matrix = as_floats(name, value)
+    def of(cls, name: str, value: Any, complex_allowed: bool = False) -> "Dense":
+        matrix = as_floats(name, value, complex_allowed=complex_allowed)
         if matrix.ndim != 2:
             raise ValueError(
                 f"{name} must be a matrix or one of the library's operators, but has shape {matrix.shape}. "
@@ -73,7 +73,10 @@ class Dense(Regularizer, ForwardModel):
         return matmul(x, self.matrix.T)
 
     def adjoint(self, u: Array) -> Array:
-        return matmul(u, self.matrix)
+        return matmul(u, self.matrix.conj())
+
+    def doubled(self) -> "Dense":
+        return Dense(jnp.kron(jnp.eye(2, dtype=self.matrix.dtype), self.matrix), self.empty)
 
     def kernels(self) -> np.ndarray:
         return np.asarray(self.matrix)

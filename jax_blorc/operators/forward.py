@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_blorc.operators.arrays import Shape
+from jax_blorc.operators.arrays import Shape, as_complex
 from jax_blorc.operators.batch import norm, ratio, transposed
 
 
@@ -31,16 +31,21 @@ class ForwardModel(abc.ABC):
     isometric: ClassVar[bool] = False  # Whether AᵀA = I, which allows the shortcuts of denoising.
     samplewise: ClassVar[bool] = False  # Whether AᵀA is diagonal, which keeps the system of a series banded.
     any_precision: ClassVar[bool] = False  # Whether casting its leaves to float64 is all that it needs to work in it.
-    complex_data: ClassVar[bool] = False  # Whether y is complex.
+    complex_data: ClassVar[bool] = False  # Whether y is complex although x is real.
 
     @abc.abstractmethod
     def apply(self, x: Array) -> Array:
         """Ax, for any leading axes. It must be linear in x."""
 
     def adjoint(self, y: Array) -> Array:
-        """Aᵀy, for any leading axes."""
+        """Aᵀy, for any leading axes. Of a complex A, this is the conjugate transpose."""
         measured, shape = self.shapes(y.shape, y.ndim, y.real.dtype)
-        return transposed(self.apply, y, len(measured), shape)
+        y = as_complex(y, y.real.dtype) if self.returns_complex(shape, y.real.dtype) else y
+        return transposed(self.apply, y, len(measured), shape, real=self.complex_data)
+
+    def normal(self, x: Array) -> Array:
+        """AᵀAx, which is the bulk of the work where conjugate gradients run."""
+        return self.adjoint(self.apply(x))
 
     def checked(self) -> "ForwardModel":
         """The operator with JAX arrays as leaves. Raises an error if they are not what it needs."""
@@ -51,12 +56,16 @@ class ForwardModel(abc.ABC):
         shape = getattr(self, "shape", None)
         if shape is None:
             return data[max(len(data) - rank, 0) :], data[max(len(data) - rank, 0) :]
+        return self._output(shape, dtype).shape, tuple(shape)
+
+    def returns_complex(self, shape: Shape, dtype: Any) -> bool:
+        """Whether Ax is complex for a real x."""
+        return self.complex_data or jnp.issubdtype(self._output(shape, dtype).dtype, jnp.complexfloating)
+
+    def _output(self, shape: Shape, dtype: Any) -> jax.ShapeDtypeStruct:
         # The arrays of a batch would add its axes to the result.
         lone = self.with_own({name: jnp.zeros((), jnp.result_type(own)) for name, own in self.own_arrays().items()})
-        output = jax.eval_shape(lone.apply, jax.ShapeDtypeStruct(shape, dtype))
-        if jnp.issubdtype(output.dtype, jnp.complexfloating) and not self.complex_data:
-            raise TypeError(f"A returns {output.dtype}. Stack its real and imaginary parts.")
-        return output.shape, tuple(shape)
+        return jax.eval_shape(lone.apply, jax.ShapeDtypeStruct(shape, dtype))
 
     def measured(self, y: Array) -> Array:
         """y with zeros wherever it holds no data."""
@@ -66,6 +75,10 @@ class ForwardModel(abc.ABC):
         """The eigenvalues of AᵀA as `rfftn` lays them out, if the FFT diagonalises it."""
         return None
 
+    def nearest_spectrum(self, shape: Shape) -> Array | None:
+        """Those of a periodic convolution that is close to AᵀA. It preconditions the shifted solve of filters."""
+        return self.spectrum(shape)
+
     def curvature(self, shape: Shape, like: Array) -> Curvature:
         """The model of AᵀA that preconditions the shifted solve. `like` is a zero of the working type."""
         if self.isometric:
@@ -73,15 +86,17 @@ class ForwardModel(abc.ABC):
         first = self.with_own({name: own[:1] for name, own in self.own_arrays().items()})
 
         def size(batch: Array) -> Array:
-            return jnp.max(norm(batch), initial=0)
+            return jnp.max(norm(jnp.abs(batch)), initial=0)
 
         # Three steps of the power method, from a fixed random vector.
         probe = jax.random.normal(jax.random.key(np.uint32(0)), (1, *shape), jnp.float32).astype(like.dtype)
         probe = probe / size(probe) + like
-        image = first.adjoint(first.apply(probe))
-        mean = jnp.sum(probe * image)
+        if self.returns_complex(shape, like.dtype) and not self.complex_data:
+            probe = as_complex(probe, like.dtype)
+        image = first.normal(probe)
+        mean = jnp.sum(probe * image).real
         for _ in range(2):
-            image = first.adjoint(first.apply(ratio(image, size(image))))
+            image = first.normal(ratio(image, size(image)))
         gain = jnp.where(size(image) > 0, size(image), 1)
         return Curvature(gain, jnp.maximum(mean / gain, 0.01), exact=False)
 

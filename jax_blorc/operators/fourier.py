@@ -14,7 +14,7 @@ from jax_blorc.operators.forward import ForwardModel
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Fourier(ForwardModel):
-    """Subsampled Fourier measurements of a real signal, as in MRI.
+    """Subsampled Fourier measurements of a real signal. For a complex one, see `Coils`.
 
     `sampled` has the signal's shape and the layout of `fftn` (zero frequency first). y is complex, has
     that shape too, and holds `fftn(x, norm="ortho")` where `sampled` is true; the rest is ignored.
@@ -41,8 +41,12 @@ class Fourier(ForwardModel):
         return jnp.where(broadcast("The mask", jnp.asarray(self.sampled), jnp.shape(y), "y's shape"), y, 0)
 
     def spectrum(self, shape: Shape) -> Array:
-        # x is real, so a frequency and its negative carry the same information.
-        negated = self.sampled[np.ix_(*(-np.arange(n) for n in shape))]
-        return (jnp.where(self.sampled, 0.5, 0) + jnp.where(negated, 0.5, 0))[..., : shape[-1] // 2 + 1]
+        return symmetrised(jnp.where(self.sampled, 1.0, 0))
 
     gram = spectrum  # Its released name.
+
+
+def symmetrised(spectrum: Array) -> Array:
+    """From the layout of `fftn` to that of `rfftn`. In a real signal, a frequency and its negative are one."""
+    negated = spectrum[np.ix_(*(-np.arange(n) for n in spectrum.shape))]
+    return (spectrum + negated)[..., : spectrum.shape[-1] // 2 + 1] / 2

@@ -32,7 +32,7 @@ def as_forward_model(A: Any) -> ForwardModel:
         return _pytree(A).checked()
     if callable(A):
         raise TypeError("A is a bare function. Wrap it as LinearFunction(function, shape of x).")
-    return Sparse.of("A", A) or Dense.of("A", A)
+    return Sparse.of("A", A, complex_allowed=True) or Dense.of("A", A, complex_allowed=True)
 
 
 def from_stored(name: str, arrays: Mapping[str, Any]) -> Regularizer:

@@ -91,6 +91,15 @@ class Regularizer(abc.ABC):
 
     # For the solver.
 
+    @property
+    def has_strips(self) -> bool:
+        """Whether `sweep` goes through a signal piece by piece."""
+        return False
+
+    def doubled(self) -> "Regularizer | None":
+        """W on the two halves of a signal of twice the length, where that beats `parts.EachPart`."""
+        return None
+
     def sweep(self, x: Array, update: Update, state: Any) -> tuple[Any, Array]:
         """W, `update` and Wᵀ, which an operator may do piece by piece. A `state` of None stays None."""
         new = update.advance(self.apply(x), state, *update.fixed)

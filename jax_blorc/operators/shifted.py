@@ -63,7 +63,7 @@ class ShiftedSystem:
         return dataclasses.replace(self, A=self.A.with_own(arrays))
 
     def apply_Q(self, x: Array) -> Array:
-        return x if self.A.isometric else self.A.adjoint(self.A.apply(x)) / self.gain
+        return x if self.A.isometric else self.A.normal(x) / self.gain
 
     def apply_gram(self, x: Array) -> Array:
         return self.W.adjoint(self.W.apply(x))

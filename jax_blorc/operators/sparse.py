@@ -31,7 +31,7 @@ class Sparse(Regularizer, ForwardModel):
     any_precision = True
 
     @classmethod
-    def of(cls, name: str, value: Any) -> "Sparse | None":
+    def of(cls, name: str, value: Any, complex_allowed: bool = False) -> "Sparse | None":
         if not (hasattr(value, "tocoo") or _is_jax_sparse(value)):
             return None
         if len(value.shape) != 2:
@@ -40,12 +40,13 @@ class Sparse(Regularizer, ForwardModel):
         if hasattr(value, "tocoo"):
             entries = value.tocoo(copy=True)
             entries.sum_duplicates()
-            return cls(as_floats(name, entries.data), jnp.asarray(entries.row), jnp.asarray(entries.col), size)
+            values = as_floats(name, entries.data, complex_allowed=complex_allowed)
+            return cls(values, jnp.asarray(entries.row), jnp.asarray(entries.col), size)
         value = value.to_bcoo() if hasattr(value, "to_bcoo") else value
         if value.n_batch or value.n_dense:
             value = value.update_layout(n_batch=0, n_dense=0)
         indices = jnp.asarray(value.indices)
-        return cls(as_floats(name, value.data), indices[:, 0], indices[:, 1], size)
+        return cls(as_floats(name, value.data, complex_allowed=complex_allowed), indices[:, 0], indices[:, 1], size)
 
     @classmethod
     def from_stored(cls, arrays: Mapping[str, Any]) -> "Sparse | None":
@@ -80,7 +81,7 @@ class Sparse(Regularizer, ForwardModel):
         return self._product(x, self.columns, self.rows, self.size[0])
 
     def adjoint(self, u: Array) -> Array:
-        return self._product(u, self.rows, self.columns, self.size[1])
+        return self._product(u.conj(), self.rows, self.columns, self.size[1]).conj()
 
     def _product(self, vectors: Array, sources: Array, targets: Array, length: int) -> Array:
         # With the batch last, each entry of the matrix moves one contiguous run of numbers.

@@ -1,6 +1,7 @@
 """Several ℓ1 solves in a row, each with weights computed from the result before it."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -13,6 +14,7 @@ from jax.typing import ArrayLike
 from jax_blorc.operators.arrays import as_array, cast_floats, opaque, parameters_of
 from jax_blorc.operators.dense import Dense
 from jax_blorc.operators.kinds import as_forward_model, as_regularizer, from_stored
+from jax_blorc.operators.parts import by_parts
 from jax_blorc.operators.regularizer import Regularizer
 from jax_blorc.regularizers.scheme import Scheme
 from jax_blorc.regularizers.weight_map import WeightMap, weights_from
@@ -123,22 +125,26 @@ class Reweighted(Scheme):
         `warm_start` is for the first solve.
         """
         A = as_forward_model(A)
-        y = opaque(as_array("y", y, complex_allowed=A.complex_data))
+        y = opaque(as_array("y", y, complex_allowed=True))
         solution = None
         if A.isometric:
             data = A.adjoint(y)
         else:  # The sensors need a signal: take the unweighted solution, with the misfit put back.
             solution = solve(self.W, y, A=A, weights=scale, warm_start=warm_start, options=options)
             data = solution.x + A.adjoint(y - A.apply(solution.x))
-        noisy = self._features(data, scale)
         results = []
         for weight_map in self.maps:
-            previous = noisy if solution is None else self._features(solution.x, scale)
-            weights = weights_from(weight_map, noisy, previous, _spatial_axes(self.penalty))
-            weights = weights if scale is None else scale * weights
+            weigh = functools.partial(self._weights, weight_map, scale)
+            weights = by_parts(weigh, data) if solution is None else by_parts(weigh, data, solution.x)
             solution = solve(self.W, y, A=A, weights=weights, warm_start=solution or warm_start, options=options)
             results.append((weights, solution))
         return results
+
+    def _weights(self, weight_map: WeightMap, scale: Array | None, data: Array, last: Array | None = None) -> Array:
+        noisy = self._features(data, scale)
+        previous = noisy if last is None else self._features(last, scale)
+        weights = weights_from(weight_map, noisy, previous, _spatial_axes(self.penalty))
+        return weights if scale is None else scale * weights
 
     def _features(self, x: Array, scale: Array | None) -> Array:
         """Compressed magnitudes of the sensor responses, aligned with the rows of W."""

@@ -2,20 +2,22 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jax_blorc.operators.arrays import as_array, broadcast, cast_floats, opaque, result_dtype, working_dtype
+from jax_blorc.operators.arrays import as_array, as_complex, broadcast, cast_floats, opaque, result_dtype, working_dtype
 from jax_blorc.operators.batch import anywhere, each, everywhere, varying_like, zero_padded
 from jax_blorc.operators.forward import ForwardModel
 from jax_blorc.operators.kinds import as_forward_model, as_regularizer
 from jax_blorc.operators.regularizer import Regularizer
 from jax_blorc.solver import arguments
+from jax_blorc.solver.arguments import Signals
 from jax_blorc.solver.batching import fold_vmap, per_device
+from jax_blorc.solver.complex_signals import solve_apart, solve_together
 from jax_blorc.solver.derivative import Inputs, differentiable_x, frozen
 from jax_blorc.solver.minimise import Minimum, minimise
 from jax_blorc.solver.options import Options, Solution, Status, WarmStart
@@ -44,6 +46,9 @@ def solve(
         warm_start: An earlier `Solution` of the same shapes. The method for series on a CPU has no use for one.
         options: Solver settings.
 
+    x is complex if y or A is, except under `Fourier`. The penalty is then Σ weightsᵢ·(|Re (Wx)ᵢ| + |Im (Wx)ᵢ|).
+    Complex `weights` give each part its own.
+
     `x` is differentiable in W, y, weights and A. Read `converged`: this function warns only of a
     derivative that did not converge.
     """
@@ -71,20 +76,11 @@ def reconstruct(
     return _checked_solve(W, y, A, weights, None, options, warn=True).x
 
 
-class Signals(NamedTuple):
-    """Everything that has the batch axes."""
-
-    y: Array
-    own_arrays: dict[str, Array]  # Of A.
-    weights: Array
-    warm_start: WarmStart | None
-
-
 def _checked_solve(W: Any, y: Any, A: Any, weights: Any, warm: Any, options: Options, *, warn: bool) -> Solution:
     if not isinstance(options, Options):
         raise TypeError(f"options must be an Options, but is {options!r}.")
     W, A, warm = as_regularizer(W), as_forward_model(A), arguments.as_warm_start(warm)
-    y = as_array("y", y, complex_allowed=A.complex_data)
+    y = as_array("y", y, complex_allowed=True)
     return _solve(W, y, A, arguments.as_weights(weights), warm, options, warn and options.warn)
 
 
@@ -103,17 +99,28 @@ def _solve(
     y, weights = opaque((y, jnp.ones((), dtype) if weights is None else weights))
     W, A, warm = cast_floats(opaque((W, A, warm)), dtype)
     batch, W = arguments.fit_together(W, A, y)
-    y = y.astype(jnp.result_type(dtype, 1j) if A.complex_data else dtype)
-    signals, rows = batch + W.shape, batch + W.valid_shape
-    weights = broadcast("weights", weights.astype(dtype), rows, "the shape of Wx,")
-    if warm is not None and (warm.x.shape, warm.dual.shape) != (signals, rows):
+    is_complex = arguments.has_complex_signal(A, y, W.shape)
+    if not is_complex and any(map(jnp.iscomplexobj, jax.tree.leaves((weights, warm)))):
+        raise TypeError("x is real here, so weights and warm_start must be real too.")
+    y = as_complex(y, dtype) if is_complex or A.complex_data else y.astype(dtype)
+    weights = as_complex(weights, dtype) if jnp.iscomplexobj(weights) else weights.astype(dtype)
+    shape, rows = batch + W.shape, batch + W.valid_shape
+    weights = broadcast("weights", weights, rows, "the shape of Wx,")
+    if warm is not None and (warm.x.shape, warm.dual.shape) != (shape, rows):
         raise ValueError(
             f"warm_start has x of shape {warm.x.shape} and dual of shape {warm.dual.shape}, "
-            f"but this problem needs {signals} and {rows}."
+            f"but this problem needs {shape} and {rows}."
         )
-    solve_local = per_device(functools.partial(_solve_local, len(batch), warn), len(batch))
-    solution = solve_local((W, A.shared_part(), options), Signals(y, arguments.own_arrays_for(A, y), weights, warm))
-    return cast_floats(solution, result)
+
+    def solve_real(W: Regularizer, A: ForwardModel, signals: Signals, batch_axes: int) -> Solution:
+        solve_local = per_device(functools.partial(_solve_local, batch_axes, warn), batch_axes)
+        return solve_local((W, A.shared_part(), options), signals)
+
+    problem = W, A, Signals(y, arguments.own_arrays_for(A, y), weights, warm), len(batch)
+    if not is_complex:
+        return cast_floats(solve_real(*problem), result)
+    solve_parts = solve_together if A.returns_complex(W.shape, dtype) else solve_apart
+    return cast_floats(solve_parts(solve_real, *problem), result)
 
 
 def _solve_local(batch_axes: int, warn: bool, shared: Any, signals: Signals) -> Solution:

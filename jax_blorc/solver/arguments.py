@@ -1,6 +1,6 @@
 """Check that the arguments of a solve fit together."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -13,12 +13,24 @@ from jax_blorc.operators.regularizer import Regularizer
 from jax_blorc.solver.options import Solution, WarmStart
 
 
+class Signals(NamedTuple):
+    """Everything that has the batch axes."""
+
+    y: Array
+    own_arrays: dict[str, Array]  # Of A.
+    weights: Array
+    warm_start: WarmStart | None
+
+
 def as_weights(weights: Any) -> Array | None:
     if weights is None:
         return None
-    array = as_array("weights", weights)
-    if is_concrete(weights) and getattr(weights, "is_fully_addressable", True) and np.any(np.asarray(weights) < 0):
-        raise ValueError(f"weights must be ≥ 0, but the smallest is {np.nanmin(weights)}.")
+    array = as_array("weights", weights, complex_allowed=True)
+    if is_concrete(weights) and getattr(weights, "is_fully_addressable", True):
+        known = np.asarray(weights)
+        parts = np.stack([known.real, known.imag]) if np.iscomplexobj(known) else known
+        if np.any(parts < 0):
+            raise ValueError(f"weights must be ≥ 0, but the smallest is {np.nanmin(parts)}.")
     return array
 
 
@@ -43,6 +55,11 @@ def fit_together(W: Regularizer, A: ForwardModel, y: Array) -> tuple[Shape, Regu
     if 0 in shape:
         raise ValueError(f"Signals need at least one sample, but have shape {shape}.")
     return batch, fitted
+
+
+def has_complex_signal(A: ForwardModel, y: Array, shape: Shape) -> bool:
+    """Whether x, of this shape, is complex."""
+    return not A.complex_data and (np.iscomplexobj(y) or A.returns_complex(shape, working_dtype(y)))
 
 
 def own_arrays_for(A: ForwardModel, y: Array) -> dict[str, Array]:

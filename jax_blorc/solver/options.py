@@ -95,7 +95,8 @@ class Solution(NamedTuple):
     Attributes:
         x: The minimiser.
         dual: u, shaped like Wx, with |u| ≤ weights and Aᵀ(Ax − y) + Wᵀu = 0.
-        sign: The sign of Wx as int8; 0 marks the paper's rows W₀.
+        sign: The sign of Wx as int8; 0 marks the paper's rows W₀. For a complex x, `dual` and `sign` are complex,
+            and hold those of each part.
         iterations: The steps taken: ADMM iterations, Newton steps or pivots.
         converged: Whether the optimality conditions hold to `Options.tol`.
         status: A `Status` value.

@@ -175,7 +175,7 @@ def test_unconverged_solves_warn_forward_and_backward(rng):
         (lambda: blorc.denoise(np.eye(3), np.ones(4)), r"\(4,\).*\(3, 3\)"),
         (lambda: blorc.denoise(np.ones(3), np.ones(3)), r"shape \(3,\)"),
         (lambda: blorc.denoise(np.eye(3), 1.0), "at least 1 axes"),
-        (lambda: blorc.denoise(np.eye(3), np.ones(3) * 1j), "complex128"),
+        (lambda: blorc.denoise(np.eye(3) * 1j, np.ones(3)), "W must be real.*complex128"),
         (lambda: blorc.denoise(np.eye(3), "abc"), "array of numbers"),
         (lambda: blorc.denoise(np.eye(3), np.ones(3), weights=np.ones(2)), r"\(2,\).*\(3,\)"),
         (lambda: blorc.denoise(np.eye(3), np.ones(3), weights=[1, -2, 1]), "-2"),

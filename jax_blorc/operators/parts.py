@@ -1,0 +1,123 @@
+"""A complex signal as its real and imaginary parts, along an axis of length 2 before its own.
+
+The solver works with real numbers alone. W acts on each part, and a complex A joins them.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_blorc.operators.arrays import Shape
+from jax_blorc.operators.derived import Derived
+from jax_blorc.operators.forward import Curvature, ForwardModel
+from jax_blorc.operators.regularizer import Regularizer, Update
+from jax_blorc.operators.shifted import ShiftedSystem
+
+
+def split(values: Array, axis: int) -> Array:
+    return jnp.stack([values.real, values.imag], axis)
+
+
+def merged(parts: Array, axis: int) -> Array:
+    return lax.complex(*jnp.unstack(parts, axis=axis))
+
+
+def by_parts(function: Callable[..., Array], *arrays: Array) -> Array:
+    """`function` of real arrays, or of the real and then of the imaginary parts of complex ones."""
+    if not any(map(jnp.iscomplexobj, arrays)):
+        return function(*arrays)
+    return merged(jax.vmap(function)(*(split(array, 0) for array in arrays)), 0)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class OnParts(Derived):
+    """A complex `A`, for real signals of `shape` that hold the two parts of its own."""
+
+    A: ForwardModel
+    shape: Shape = dataclasses.field(metadata={"static": True})
+    own_shape: Shape = dataclasses.field(metadata={"static": True})
+
+    complex_data = True
+
+    def apply(self, x: Array) -> Array:
+        return self.A.apply(self._as_complex(x))
+
+    def adjoint(self, y: Array) -> Array:
+        return self._as_parts(self.A.adjoint(y))
+
+    def normal(self, x: Array) -> Array:
+        return self._as_parts(self.A.normal(self._as_complex(x)))
+
+    def nearest_spectrum(self, shape: Shape) -> Array | None:
+        return self.A.nearest_spectrum(self.own_shape)
+
+    def curvature(self, shape: Shape, like: Array) -> Curvature:
+        return self.A.curvature(self.own_shape, like)
+
+    def _as_complex(self, x: Array) -> Array:
+        batch = x.shape[: x.ndim - len(self.shape)]
+        return merged(x.reshape(*batch, 2, *self.own_shape), len(batch))
+
+    def _as_parts(self, x: Array) -> Array:
+        batch = x.shape[: x.ndim - len(self.own_shape)]
+        return split(x, len(batch)).reshape(batch + self.shape)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class EachPart(Regularizer):
+    """`W` on both parts."""
+
+    W: Regularizer
+
+    @property
+    def any_precision(self) -> bool:  # type: ignore[override]
+        return self.W.any_precision
+
+    @property
+    def has_strips(self) -> bool:
+        return self.W.has_strips
+
+    @property
+    def shape(self) -> Shape:
+        return (2, *self.W.shape)
+
+    @property
+    def output_shape(self) -> Shape:
+        return (2, *self.W.output_shape)
+
+    @property
+    def valid_shape(self) -> Shape:
+        return (2, *self.W.valid_shape)
+
+    def apply(self, x: Array) -> Array:
+        rows = self.W.apply(x.reshape(-1, *self.W.shape))
+        return rows.reshape(x.shape[: x.ndim - len(self.shape)] + self.output_shape)
+
+    def adjoint(self, u: Array) -> Array:
+        x = self.W.adjoint(u.reshape(-1, *self.W.output_shape))
+        return x.reshape(u.shape[: u.ndim - len(self.output_shape)] + self.shape)
+
+    def sweep(self, x: Array, update: Update, state: Any) -> tuple[Any, Array]:
+        def folded(batch: Array) -> Array:
+            return lax.collapse(jnp.broadcast_to(batch, (len(x), 2, *batch.shape[2:])), 0, 2)
+
+        signals, fixed, state = jax.tree.map(folded, (x, update.fixed, state))
+        results = self.W.sweep(signals, update._replace(fixed=fixed), state)
+        return jax.tree.map(lambda batch: batch.reshape(len(x), 2, *batch.shape[1:]), results)
+
+    def squared_row_norms(self) -> Array:
+        return self.W.squared_row_norms()[:, None]
+
+    def normalised(self) -> tuple["EachPart", Array]:
+        unit_rows, norms = self.W.normalised()
+        return EachPart(unit_rows), norms[:, None]
+
+    def shifted_system(self, A: ForwardModel, like: Array) -> ShiftedSystem:
+        # A preconditioner acts on the last axes, and so on each part.
+        return dataclasses.replace(self.W.shifted_system(A, like), W=self)
