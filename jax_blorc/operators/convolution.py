@@ -21,6 +21,7 @@ from jax_blorc.operators.shifts import rolled_sum, windows
 from jax_blorc.operators.strips import strip_height, sweep_in_strips
 
 FEW_TAPS = 16  # In a whole bank. Up to this many, a sum of shifted copies beats a matrix product.
+LEAST_SEEN = 1e-4
 
 
 @jax.tree_util.register_dataclass
@@ -235,11 +236,21 @@ class SpectralSystem(ShiftedSystem):
         return multiply_spectrum(x, self.gram)
 
     def apply_inverse(self, factors: Factors, x: Array) -> Array:
-        return multiply_spectrum(x, factors.inverse)
+        if not factors.edges:
+            return multiply_spectrum(x, factors.inverse)
+        return self.gain * self.A.precondition(x, factors.inverse / self.gain, factors.edges)
 
     def factorise(self, rho: Array) -> Factors:
         resolved = self.model + self.gram > 10 * jnp.finfo(self.gram.dtype).eps * (1 + self.gram.max())
-        return Factors(rho, ratio(1.0, jnp.where(resolved, self.model + rho * self.gram, 0)))
+        inverse = ratio(1.0, jnp.where(resolved, self.model + rho * self.gram, 0))
+        return Factors(rho, inverse, edges=self.A.edge_factors(self.W.shape, inverse / self.gain))
+
+    def first_rho(self) -> Array | float:
+        if self.exact or not jnp.ndim(self.model):
+            return super().first_rho()
+        # `FIRST_RHO` suits a Q of about ½ at the frequencies that the filters see.
+        seen = ratio(jnp.sum(self.model * self.gram), jnp.sum(self.gram))
+        return super().first_rho() * 2 * jnp.maximum(seen, LEAST_SEEN)
 
     def gram_bound(self, matrix: Array) -> Array:
         return jnp.max(self.gram)

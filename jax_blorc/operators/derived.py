@@ -70,6 +70,12 @@ class Scaled(Derived):
     def nearest_spectrum(self, shape: Shape) -> Array | None:
         return self._squared(self.A.nearest_spectrum(shape))
 
+    def edge_factors(self, shape: Shape, inverse: Array) -> tuple[Array, ...]:
+        return self.A.edge_factors(shape, self.factor**2 * inverse)
+
+    def precondition(self, x: Array, inverse: Array, edges: tuple[Array, ...]) -> Array:
+        return self.A.precondition(x, self.factor**2 * inverse, edges) / self.factor**2
+
     def curvature(self, shape: Shape, like: Array) -> Curvature:
         own = self.A.curvature(shape, like)
         return own._replace(gain=self.factor**2 * own.gain)

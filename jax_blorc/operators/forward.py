@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jax_blorc.operators.arrays import Shape, as_complex
-from jax_blorc.operators.batch import norm, ratio, transposed
+from jax_blorc.operators.batch import multiply_spectrum, norm, ratio, transposed
 
 
 class Curvature(NamedTuple):
@@ -78,6 +78,14 @@ class ForwardModel(abc.ABC):
     def nearest_spectrum(self, shape: Shape) -> Array | None:
         """Those of a periodic convolution that is close to AᵀA. It preconditions the shifted solve of filters."""
         return self.spectrum(shape)
+
+    def edge_factors(self, shape: Shape, inverse: Array) -> tuple[Array, ...]:
+        """What `precondition` needs besides `inverse`, where AᵀA departs from `nearest_spectrum` at the edges."""
+        return ()
+
+    def precondition(self, x: Array, inverse: Array, edges: tuple[Array, ...]) -> Array:
+        """About (AᵀA + P)⁻¹x for a periodic convolution P, given the `inverse` of `nearest_spectrum` plus P's."""
+        return multiply_spectrum(x, inverse)
 
     def curvature(self, shape: Shape, like: Array) -> Curvature:
         """The model of AᵀA that preconditions the shifted solve. `like` is a zero of the working type."""

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jax_blorc.operators.arrays import Shape, as_floats
-from jax_blorc.operators.batch import varying_like
+from jax_blorc.operators.batch import matmul, varying_like
 from jax_blorc.operators.forward import ForwardModel
 
 NEIGHBOURS = (-1, 0, 1)  # A pixel reaches the points of the turned grid within √2, so three along each axis.
@@ -78,7 +78,8 @@ class Radon(ForwardModel):
             corner = row * (width + 4) + column
             upper = _between(_taken(padded, corner), _taken(padded, corner + 1), right)
             lower = _between(_taken(padded, corner + (width + 4)), _taken(padded, corner + (width + 5)), right)
-            return jnp.sum(_between(upper, lower, down), axis=-2)
+            # On a CPU, `jnp.sum` would take four times as long as this product.
+            return matmul(jnp.ones(self.detector, upper.dtype), _between(upper, lower, down))
 
         return jnp.moveaxis(lax.map(jax.checkpoint(project), turns), 0, -1)
 

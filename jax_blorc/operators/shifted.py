@@ -33,6 +33,7 @@ class Factors(NamedTuple):
     rho: Array
     inverse: Array  # (model + ρ·gram)⁻¹
     coupling: Array | None = None  # ρW(Q + ρWᵀW)⁻¹Wᵀ, for a system that `couples`.
+    edges: tuple[Array, ...] = ()  # From `ForwardModel.edge_factors`.
 
 
 @jax.tree_util.register_dataclass
@@ -74,7 +75,7 @@ class ShiftedSystem:
     def factorise(self, rho: Array) -> Factors:
         return Factors(rho, 1 / (self.model + rho * self.gram))
 
-    def first_rho(self) -> float:
+    def first_rho(self) -> Array | float:
         """The best ρ is inversely proportional to the mean eigenvalue of WᵀW, which is k/n."""
         square = self.FIRST_RHO[0] if self.A.isometric else self.FIRST_RHO[1]
         return square / max(math.prod(self.W.output_shape) / math.prod(self.W.shape), 1)

@@ -14,7 +14,7 @@ from jax_blorc.solver.balancing import balanced_rho
 from jax_blorc.solver.blocks import Direct, Point, blocks_for
 from jax_blorc.solver.problem import Candidate, Problem, Warm
 from jax_blorc.solver.starting import start
-from jax_blorc.solver.stopping import Verdict
+from jax_blorc.solver.stopping import Verdict, has_settled
 
 # Iterations between stopping tests. A test costs as much as several of them, so a long solve has long blocks.
 FIRST_BLOCK, LONGEST_BLOCK = 8, 64
@@ -73,6 +73,12 @@ def _after_block(blocks: Direct, run: Run, max_iter: int) -> Run:
     move, carried = blocks.move(run.factors, old, length)
     jump, history = anderson.extrapolate(run.history, move)
     new = blocks.test(run.factors, old.state + jnp.where(run.stale, 0, move + jump).astype(old.state.dtype), carried)
+    if blocks.problem.settle is not None:
+        before, after = (blocks.correction(run.factors, point) for point in (old, new))
+        settled = ~run.stale & has_settled(
+            blocks.problem, before, after, (run.done + length).astype(after.dtype) / length.astype(after.dtype)
+        )
+        new = new._replace(verdict=new.verdict._replace(converged=new.verdict.converged | settled))
     # Plain iterations never raise the residual. An extrapolation that does is taken back.
     rejected = (new.verdict.squared_norm > old.verdict.squared_norm) & (run.history.depth > 0)
     return run._replace(

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jax_blorc.operators.arrays import cast_floats
 from jax_blorc.operators.batch import each, everywhere, norm, peak, ratio, safe_norm, total
 from jax_blorc.operators.shifted import ShiftedSystem
 from jax_blorc.solver.methods import Method, by_best_method
@@ -43,6 +44,7 @@ def _minimise(
     rows = math.prod(W.output_shape)
     noise = jnp.finfo(origin.dtype).eps * math.sqrt(rows / math.prod(W.shape)) * safe_norm(origin)
     problem, unit = _standardise(system, linear, W.apply(origin), weights * to_standard, noise, options)
+    problem = dataclasses.replace(problem, origin=origin / each(unit, origin))
     warm = None if warm_start is None else _standard_start(problem, warm_start, origin, unit, to_standard)
     found = method.minimise(problem, setup.factors, warm, options.max_iter)
 
@@ -124,7 +126,8 @@ def _standardise(
     smoothing = jnp.asarray(options.smoothing, dtype) * system.gain
     default_tol = 1e-8 if dtype == jnp.float64 else 1e-5
     tol = jnp.full_like(unit, default_tol if options.tol is None else options.tol)
-    return Problem(system, linear, offset, bound, smoothing, noise / unit, tol, norm(linear), norm(offset)), unit
+    problem = Problem(system, linear, offset, bound, smoothing, noise / unit, tol, norm(linear), norm(offset))
+    return dataclasses.replace(problem, settle=cast_floats(options.settle, dtype)), unit
 
 
 def _standard_start(problem: Problem, start: WarmStart, origin: Array, unit: Array, to_standard: Array) -> Warm:

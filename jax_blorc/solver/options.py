@@ -27,7 +27,7 @@ class Status(enum.IntEnum):
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """Solver settings. `tol` and `smoothing` are traced, so changing them does not recompile.
+    """Solver settings. `tol`, `smoothing` and `settle` are traced, so changing them does not recompile.
 
     Attributes:
         tol: The optimality residual at which a signal stops, relative to the size of the correction
@@ -40,6 +40,8 @@ class Options:
         warn: Whether to warn of unconverged solves. False keeps the program free of host callbacks.
         probe: Has no effect on the result. In reverse mode, the gradient with respect to it is the
             number of backward solves that did not converge, which tells of them without a callback.
+        settle: A looser test for large images, or None. ADMM also stops, and counts as converged, once as many
+            iterations again would at the present pace move x by less than this fraction of its standard deviation.
     """
 
     tol: float | Array | None = None
@@ -48,10 +50,12 @@ class Options:
     differentiation: Literal["reverse", "forward"] = "reverse"
     warn: bool = True
     probe: float | Array = 0.0
+    settle: float | Array | None = None
 
     def __post_init__(self) -> None:
-        if self.tol is not None:
-            _check_scalar("tol", self.tol, zero_allowed=False)
+        for name in ("tol", "settle"):
+            if getattr(self, name) is not None:
+                _check_scalar(name, getattr(self, name), zero_allowed=False)
         _check_scalar("smoothing", self.smoothing, zero_allowed=True)
         if isinstance(self.max_iter, bool) or not isinstance(self.max_iter, numbers.Integral) or self.max_iter < 1:
             raise ValueError(f"max_iter must be a Python integer of at least 1, but is {self.max_iter!r}.")
@@ -61,13 +65,13 @@ class Options:
             raise ValueError(f"warn must be True or False, but is {self.warn!r}.")
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-        return (self.tol, self.smoothing, self.probe), (self.max_iter, self.differentiation, self.warn)
+        return (self.tol, self.smoothing, self.probe, self.settle), (self.max_iter, self.differentiation, self.warn)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Any, ...]) -> "Options":
         # JAX rebuilds pytrees round placeholders and gradients, which must skip the checks.
         options = object.__new__(cls)
-        names = ("tol", "smoothing", "probe", "max_iter", "differentiation", "warn")
+        names = ("tol", "smoothing", "probe", "settle", "max_iter", "differentiation", "warn")
         options.__dict__.update(zip(names, (*leaves, *static), strict=True))
         return options
 

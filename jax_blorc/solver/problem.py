@@ -37,6 +37,8 @@ class Problem:
     offset_norm: Array
     has_offset: bool = True  # False promises that a is zero.
     leverage: Array | float = math.inf  # For the derivative: singular values of W₀ far below 1 over this count as zero.
+    origin: Array | float = 0.0  # x₀
+    settle: Array | None = None  # See `Options`.
 
     @property
     def W(self) -> Regularizer:

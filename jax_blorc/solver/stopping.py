@@ -1,11 +1,12 @@
 """ADMM's stopping test."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jax_blorc.operators.batch import norms
+from jax_blorc.operators.batch import each, norms, total
 from jax_blorc.solver.problem import Problem
 
 
@@ -31,3 +32,10 @@ def judge(problem: Problem, rho: Array, state: Array, dual: Array, residual: Arr
     allowed = problem.allowance(dual_norm) * jnp.minimum(rho, 1) + 8 * problem.eps * state_norm
     converged = (on_free <= allowed + rho * problem.noise) & (on_bound <= allowed + problem.noise)
     return Verdict(on_free, on_bound, converged)
+
+
+def has_settled(problem: Problem, before: Array, after: Array, stretch: Array) -> Array:
+    """Whether `stretch` times the change between two corrections is within `Options.settle`."""
+    x = problem.origin + after
+    moved, spread = norms(after - before, x - each(total(x) / math.prod(x.shape[1:]), x))
+    return stretch * moved <= problem.settle * spread
