@@ -13,11 +13,14 @@ from jax_blorc.learning import fingerprint
 from jax_blorc.learning.devices import Devices
 from jax_blorc.learning.loop import Source
 from jax_blorc.learning.step import Batch, StepInfo, TrainState
+from jax_blorc.operators.arrays import Shape
 
 STEPS_PER_EPOCH = 100
 
 # From a key and one crop of each version of the data, to (target, input).
 MakePair = Callable[..., tuple[Array, Array]]
+# From the step's key, the indices of some of its pairs and their batch, to the batch that takes its place.
+Measure = Callable[[Array, Array, Batch], Batch]
 
 
 class Pool(NamedTuple):
@@ -30,7 +33,7 @@ class Pool(NamedTuple):
     log_chances: Array
 
 
-def _pool(versions: Sequence[Sequence[np.ndarray]], crop: int) -> Pool:
+def _pool(versions: Sequence[Sequence[np.ndarray]], crop: Shape) -> Pool:
     shapes = np.array([signal.shape for signal in versions[0]])
     sizes = shapes.prod(axis=1)
     if sizes.sum() >= 2**31:
@@ -39,21 +42,25 @@ def _pool(versions: Sequence[Sequence[np.ndarray]], crop: int) -> Pool:
     strides = sizes[:, None] // np.cumprod(shapes, axis=1)
     positions = (shapes - crop + 1).prod(axis=1)
     integers = (jnp.asarray(values, jnp.int32) for values in (np.cumsum(sizes) - sizes, shapes, strides))
-    return Pool(jnp.asarray(samples, jnp.float32), *integers, jnp.asarray(np.log(positions), jnp.float32))  # type: ignore[call-arg]
+    return Pool(
+        jnp.asarray(samples, jnp.complex64 if np.iscomplexobj(samples) else jnp.float32),
+        *integers,
+        jnp.asarray(np.log(positions), jnp.float32),
+    )  # type: ignore[call-arg]
 
 
-def random_crop(key: Array, pool: Pool, crop: int, augment: bool) -> Array:
-    """The same cube of side `crop` from each version, with every position equally likely."""
+def random_crop(key: Array, pool: Pool, crop: Shape, augment: bool) -> Array:
+    """The same box of shape `crop` from each version, with every position equally likely."""
     signal_key, corner_key, flip_key, turn_key = jax.random.split(key, 4)
     signal = jax.random.categorical(signal_key, pool.log_chances)
-    axes = pool.shapes.shape[1]
-    corner = jax.random.randint(corner_key, (axes,), 0, pool.shapes[signal] - crop + 1, jnp.int32)
-    offsets = jnp.indices((crop,) * axes, jnp.int32).reshape(axes, -1)
+    axes, sides = len(crop), np.array(crop, np.int32)
+    corner = jax.random.randint(corner_key, (axes,), 0, pool.shapes[signal] - sides + 1, jnp.int32)
+    offsets = jnp.indices(crop, jnp.int32).reshape(axes, -1)
     if augment:  # Flips and permutations of the axes make up all rotations by right angles.
-        offsets = jnp.where(jax.random.bernoulli(flip_key, shape=(axes, 1)), crop - 1 - offsets, offsets)
-        offsets = jax.random.permutation(turn_key, offsets)
+        offsets = jnp.where(jax.random.bernoulli(flip_key, shape=(axes, 1)), sides[:, None] - 1 - offsets, offsets)
+        offsets = jax.random.permutation(turn_key, offsets) if len(set(crop)) == 1 else offsets
     indices = pool.starts[signal] + jnp.sum((corner[:, None] + offsets) * pool.strides[signal][:, None], axis=0)
-    return pool.samples[:, indices].reshape(-1, *(crop,) * axes)
+    return pool.samples[:, indices].reshape(-1, *crop)
 
 
 def random_crops(
@@ -61,11 +68,12 @@ def random_crops(
     make_pair: MakePair,
     devices: Devices,
     *,
-    crop: int,
+    crop: Shape,
     border: int,
     batch_size: int,
     steps: int,
     augment: bool,
+    measure: Measure | None = None,
 ) -> tuple[Source, int]:
     """A source of fresh crops, and the number of its epochs that make up at least `steps` steps."""
     pool = _pool(versions, crop)
@@ -77,20 +85,21 @@ def random_crops(
             crop_key, noise_key = jax.random.split(jax.random.fold_in(key, member))
             return make_pair(noise_key, *random_crop(crop_key, pool, crop, augment))
 
-        return Batch(*jax.vmap(pair)(members), include=members < batch_size, border=border)
+        batch = Batch(*jax.vmap(pair)(members), include=members < batch_size, border=border)
+        return batch if measure is None else measure(key, members, batch)
 
     def visit(
         step: Callable[..., Any], state: TrainState, key: Array, pool: Pool, data: None, warm: None
     ) -> tuple[TrainState, StepInfo, None]:
         batch = draw(key, pool, devices.share(jnp.arange(devices.round_up(batch_size))))
-        state, info = step(state, **batch._asdict())
+        state, info = step(state, batch)
         return state, info, None
 
     settings = {
         "data": fingerprint.of_arrays((pool.samples, pool.shapes)),
         "number of steps": steps,
         "batch size": batch_size,
-        "crop size": crop,
+        "crop size": crop[0] if len(set(crop)) == 1 else list(crop),
         "augmentation": augment,
     }
     sizes = np.full(per_epoch, batch_size)

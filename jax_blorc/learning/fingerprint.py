@@ -43,7 +43,8 @@ def of_arrays(tree: Any) -> str:
 
 def of_options(options: OptionsSchedule) -> list[float]:
     samples = [options] if isinstance(options, Options) else [options(jnp.float32(at)) for at in (0, 0.5, 1)]
-    return [float(value) for sample in samples for value in (sample.tol or 0, sample.max_iter, sample.smoothing)]
+    values = [value for sample in samples for value in (sample.tol or 0, sample.max_iter, sample.smoothing)]
+    return [float(value) for value in values + [sample.settle for sample in samples if sample.settle is not None]]
 
 
 def of_optimizer(optimizer: optax.GradientTransformation, W: Any, steps: int) -> list[float]:

@@ -23,8 +23,8 @@ from jax_blorc.learning.defaults import (
 )
 from jax_blorc.learning.devices import Devices
 from jax_blorc.learning.loop import FitResult, Source, check_count, exact, run_epochs
-from jax_blorc.learning.step import StepInfo, TrainState
-from jax_blorc.operators.arrays import as_array, parameters_of, working_dtype
+from jax_blorc.learning.step import Batch, StepInfo, TrainState
+from jax_blorc.operators.arrays import as_array, as_complex, parameters_of, working_dtype
 from jax_blorc.operators.batch import everywhere, signal_axes
 from jax_blorc.operators.forward import ForwardModel
 from jax_blorc.operators.kinds import as_forward_model
@@ -58,13 +58,13 @@ def fit(
 
     Args:
         W: The starting point: any W of `solve`, or a `Reweighted`. A sparse one keeps its pattern.
-        clean, noisy: Pairs along the first axis. With `A`, `noisy` holds the measurements.
+        clean, noisy: Pairs along the first axis, real or complex. With `A`, `noisy` holds the measurements.
         key: Decides the shuffling. The same key gives the same result.
         optimizer: Any optax optimizer. The default is Adam with cosine decay, scaled to the noise level.
         epochs, batch_size: The last batch of an epoch may be short.
         A: A forward model, as for `solve`. A `Mask` may hold one mask for each pair.
         validation: (clean, noisy) or (clean, noisy, A), for the PSNR in the history. Its peak is the range
-            of that clean data.
+            of that clean data, or its largest magnitude if it is complex.
         mesh: Shares each batch among the devices of a mesh.
         options: Solver settings, or a function from the fraction of training done to them. The default
             uses smoothing, and for filters a fixed budget of iterations.
@@ -96,8 +96,8 @@ def fit(
 
 
 def _checked_pairs(role: str, scheme: Scheme, clean: Any, noisy: Any, A: ForwardModel) -> tuple[Array, Array]:
-    clean = as_array(f"{role}clean", clean)
-    noisy = as_array(f"{role}noisy", noisy, complex_allowed=A.complex_data)
+    clean = as_array(f"{role}clean", clean, complex_allowed=True)
+    noisy = as_array(f"{role}noisy", noisy, complex_allowed=True)
     batch, W = arguments.fit_together(scheme.penalty, A, noisy)
     if len(batch) != 1 or clean.shape != batch + W.shape or not len(clean):
         raise ValueError(
@@ -110,6 +110,12 @@ def _checked_pairs(role: str, scheme: Scheme, clean: Any, noisy: Any, A: Forward
         if bad:
             raise ValueError(f"{bad} of the {len(values)} {role}{name} signals hold NaN or inf. Remove those pairs.")
     dtype = working_dtype(noisy)
+    if arguments.has_complex_signal(A, noisy, W.shape):
+        return as_complex(clean, dtype), as_complex(noisy, dtype)
+    if jnp.iscomplexobj(clean):
+        raise TypeError(
+            f"{role}clean is complex, but x is real for this {role}noisy and A. Make both complex, or neither."
+        )
     return clean.astype(dtype), noisy if jnp.iscomplexobj(noisy) else noisy.astype(dtype)
 
 
@@ -118,7 +124,7 @@ def _noise_level(scheme: Scheme, clean: Array, noisy: Array, A: ForwardModel) ->
     noise = A.adjoint(noisy - A.apply(clean))
     largest = float(jnp.max(jnp.abs(noise)))
     if largest > 1e-5 * float(jnp.max(jnp.abs(clean - jnp.mean(clean)))):
-        return largest * float(jnp.sqrt(jnp.mean((noise / largest) ** 2)))
+        return largest * float(jnp.sqrt(jnp.mean(jnp.abs(noise / largest) ** 2)))
     sizes = [float(jnp.max(jnp.abs(leaf), initial=0)) for leaf in jax.tree.leaves(parameters_of(scheme.W))]
     return max(sizes, default=0) or 1.0
 
@@ -133,7 +139,7 @@ def _shuffled_pairs(
     warm = None
     if scheme.resumes and count * math.prod(rows) <= LARGEST_WARM_STARTS:
         # The solver drops a start that is out of all reach, so a pair not yet visited starts cold.
-        unvisited = np.full(clean.shape, np.finfo(clean.dtype).max)
+        unvisited = np.full(clean.shape, np.finfo(clean.dtype).max, clean.dtype)
         warm = WarmStart(unvisited, np.zeros((count, *rows), clean.dtype))  # type: ignore[arg-type]
 
     def plan(key: Array) -> Array:
@@ -146,13 +152,7 @@ def _shuffled_pairs(
     ) -> tuple[TrainState, StepInfo, Any]:
         (clean, noisy, own_arrays), start = devices.fetch((data, warm), indices)
         state, info = step(
-            state,
-            clean,
-            noisy,
-            A=A.with_own(own_arrays),
-            warm_start=start,
-            include=devices.share(indices) < count,
-            border=border,
+            state, Batch(clean, noisy, devices.share(indices) < count, A.with_own(own_arrays), start, border)
         )
         found = None if warm is None else WarmStart(info.solution.x, info.solution.dual)
         return state, info, devices.store(warm, indices, found)
@@ -171,7 +171,7 @@ def _validator(
     if len(validation) == 3:
         A = as_forward_model(validation[2])
     clean, noisy = _checked_pairs("validation ", scheme, validation[0], validation[1], A)
-    peak = float(jnp.ptp(clean)) or 1.0
+    peak = float(jnp.max(jnp.abs(clean)) if jnp.iscomplexobj(clean) else jnp.ptp(clean)) or 1.0
 
     @jax.jit
     def mean_psnr(W: Any, clean: Array, noisy: Array, A: Any) -> Array:

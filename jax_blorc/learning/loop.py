@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax_blorc.learning import fingerprint, threads
 from jax_blorc.learning.defaults import OptionsSchedule
 from jax_blorc.learning.devices import Devices
-from jax_blorc.learning.step import StepInfo, TrainState, train_init, train_step
+from jax_blorc.learning.step import Batch, StepInfo, TrainState, step_on, train_init
 from jax_blorc.operators.arrays import parameters_of
 from jax_blorc.solver.options import ConvergenceWarning, Options
 
@@ -86,10 +86,8 @@ def run_epochs(
     def plan_of(state: TrainState, key_data: Array) -> Any:
         return source.plan(jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=implementation), state.step))
 
-    def step(state: TrainState, *pairs: Array, **arguments: Any) -> tuple[TrainState, StepInfo]:
-        return train_step(
-            state, *pairs, optimizer=optimizer, options=options_of(state), axis_name=devices.axis_name, **arguments
-        )
+    def step(state: TrainState, batch: Batch) -> tuple[TrainState, StepInfo]:
+        return step_on(state, batch, optimizer, options_of(state), devices.axis_name)
 
     @devices.compile
     def epoch(shared: Any, per_pair: Any) -> tuple[Any, Any]:
@@ -111,7 +109,7 @@ def run_epochs(
     settings = source.settings | {
         "number of epochs": epochs,
         "key": fingerprint.of_arrays(key_data),
-        "starting point": fingerprint.of_arrays(state.W),
+        "starting point": source.settings.get("starting point") or fingerprint.of_arrays(state.W),
         "solver options": fingerprint.of_options(options),
         "optimizer": fingerprint.of_optimizer(optimizer, parameters_of(state.W), steps),
     }

@@ -42,6 +42,7 @@ class Batch(NamedTuple):
     A: Any = None
     warm_start: Solution | WarmStart | None = None
     border: int = 0
+    as_model: bool = False  # Whether A is `normalised`, and x is found by `Scheme.reconstruct`.
 
 
 class Sums(NamedTuple):
@@ -87,7 +88,12 @@ def train_step(
     if clean.ndim != as_scheme(state.W).penalty.signal_rank + 1:
         raise ValueError(f"clean must be a batch of signals along one leading axis, but has shape {clean.shape}.")
     batch = Batch(clean, noisy, jnp.ones(len(clean), bool) if include is None else include, A, warm_start, border)
+    return step_on(state, batch, optimizer, options, axis_name)
 
+
+def step_on(
+    state: TrainState, batch: Batch, optimizer: optax.GradientTransformation, options: Options, axis_name: str | None
+) -> tuple[TrainState, StepInfo]:
     def over_devices(tree: Any) -> Any:
         return tree if axis_name is None else lax.psum(tree, axis_name)
 
@@ -101,12 +107,19 @@ def summed_loss(W: Any, batch: Batch, options: Options, probe: Array | float = 0
     scheme, clean = as_scheme(W), batch.clean
     options = dataclasses.replace(options, warn=False, probe=probe, differentiation="reverse")
     warm_start = batch.warm_start if scheme.resumes else None
-    solution = scheme.solve(batch.noisy, A=batch.A, warm_start=warm_start, options=options)
+    if batch.as_model:
+        solution = scheme.reconstruct(batch.noisy, batch.A, None, options)
+    else:
+        solution = scheme.solve(batch.noisy, A=batch.A, warm_start=warm_start, options=options)
     if solution.x.shape != clean.shape:
         raise ValueError(f"clean has shape {clean.shape}, but the reconstructions have shape {solution.x.shape}.")
+    if jnp.iscomplexobj(clean) and not jnp.iscomplexobj(solution.x):
+        raise TypeError(
+            "clean is complex, but the reconstructions are real. Give complex measurements, or real clean data."
+        )
     error = jnp.where(each(batch.include, clean), solution.x - clean.astype(solution.x.dtype), 0)
     inner = (slice(None), *(slice(batch.border, size - batch.border) for size in clean.shape[1:]))
-    return jnp.sum(total(error[inner] ** 2)) / 2, solution
+    return jnp.sum(total((error * error.conj()).real[inner])) / 2, solution
 
 
 def sums_of(W: Any, batch: Batch, options: Options) -> tuple[Sums, Solution]:

@@ -15,6 +15,7 @@ from jax_blorc.operators.arrays import Shape, broadcast, cast_floats, opaque, re
 from jax_blorc.operators.batch import each, matmul, signal_axes
 from jax_blorc.operators.forward import Identity
 from jax_blorc.operators.mask import Weighting
+from jax_blorc.operators.parts import merged, split
 from jax_blorc.regularizers.scheme import as_scheme
 from jax_blorc.solver.arguments import fit_together
 from jax_blorc.solver.batching import per_device
@@ -78,9 +79,12 @@ def solve_signals(
 
 @functools.partial(jax.jit, static_argnames="channel_axis")
 def apply_model(model: "Model", y: Array, sigma: Array, channel_axis: int | None, options: Options) -> Array:
-    """`Model.__call__`, after its checks."""
+    """`Model.__call__` without an A, after its checks."""
     result, dtype = result_dtype(y), working_dtype(y)
     broadcast("sigma", sigma, y.shape, "y's shape")
+    if jnp.iscomplexobj(y):
+        from_end = None if channel_axis is None else channel_axis % y.ndim - y.ndim
+        return merged(apply_model(model, split(y, 0), sigma, from_end, options), 0)
     y, sigma = opaque((y, sigma))
     y, sigma = y.astype(dtype), sigma.astype(dtype).reshape((1,) * (y.ndim - sigma.ndim) + sigma.shape)
     batch_axes = y.ndim - model.axes
@@ -100,12 +104,13 @@ def apply_model(model: "Model", y: Array, sigma: Array, channel_axis: int | None
 def _in_colour(model: "Model", options: Options, y: Array, sigma: Array, channel_axis: int) -> Array:
     y, sigma = jnp.moveaxis(y, channel_axis, 0), jnp.moveaxis(sigma, channel_axis, 0)
     # An orthonormal mix keeps the level of the noise only if all channels have the same.
-    mix = jnp.asarray(dct_basis((len(y),)) if len(sigma) == 1 else np.eye(len(y)), y.dtype)
+    mix = dct_basis((len(y),)) if len(sigma) == 1 else np.eye(len(y))
+    denoised = _denoised(model, options, mixed_channels(mix, y), sigma)
+    return jnp.moveaxis(mixed_channels(mix.T, denoised), 0, channel_axis)
 
-    def mixed(matrix: Array, channels: Array) -> Array:
-        return matmul(matrix, channels.reshape(len(channels), -1)).reshape(channels.shape)
 
-    return jnp.moveaxis(mixed(mix.T, _denoised(model, options, mixed(mix, y), sigma)), 0, channel_axis)
+def mixed_channels(matrix: np.ndarray, channels: Array) -> Array:
+    return matmul(jnp.asarray(matrix, channels.dtype), lax.collapse(channels, 1)).reshape(channels.shape)
 
 
 def _denoised(model: "Model", options: Options, y: Array, sigma: Array) -> Array:
@@ -115,7 +120,7 @@ def _denoised(model: "Model", options: Options, y: Array, sigma: Array) -> Array
     sigma = jnp.broadcast_to(sigma, y.shape).reshape(signals.shape)
     highest = jnp.max(jnp.abs(sigma), axis=signal_axes(sigma), keepdims=True, initial=0)
     level = jnp.where(highest > 0, jnp.maximum(sigma, LEAST_SCALE * highest), 1)
-    scale = level * each(_strength(model, signals, level) / model.sigma, level)
+    scale = level * each(strength_of(model, signals, level) / model.sigma, level)
 
     margin = margin_of(model, shape)
     margins = [(0, 0)] + [(margin, margin)] * model.axes
@@ -129,7 +134,7 @@ def _denoised(model: "Model", options: Options, y: Array, sigma: Array) -> Array
     return jnp.where(sigma > 0, x, jnp.where(sigma == 0, signals, jnp.nan)).reshape(y.shape)
 
 
-def _strength(model: "Model", signals: Array, level: Array) -> Array:
+def strength_of(model: "Model", signals: Array, level: Array) -> Array:
     """The factor on W for each signal: the model's curve at what `differences.detail_of` measures."""
     axes = [axis for axis in range(1, signals.ndim) if signals.shape[axis] > 1]
     if model.strength is None or not axes:

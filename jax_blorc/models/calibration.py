@@ -43,11 +43,11 @@ def calibrate(model: Model, clean: Sequence[Any], *, key: Array, sigmas: Sequenc
     # Each case votes at the two knots round its level of detail, with the weights of linear interpolation.
     votes = np.array([np.interp(details, KNOTS, indicator) for indicator in np.eye(len(KNOTS))])
     used = votes.sum(axis=1) >= min(1, votes.sum(axis=1).max())
-    factors = [np.exp(_summit(mean_score)) for mean_score in votes[used] @ np.array(scores)]
+    factors = [np.exp(summit(mean_score)) for mean_score in votes[used] @ np.array(scores)]
     return dataclasses.replace(model, strength=np.array([KNOTS[used], factors]))
 
 
-def _summit(scores: np.ndarray) -> float:
+def summit(scores: np.ndarray) -> float:
     """The top of the parabola through the best of `LOG_FACTORS` and its neighbours."""
     best = int(np.argmax(scores))
     if best in (0, len(scores) - 1):

@@ -11,7 +11,9 @@ from jax.typing import ArrayLike
 
 from jax_blorc.learning.loop import History, check_count
 from jax_blorc.models.applying import apply_model, options_of
-from jax_blorc.operators.arrays import as_array, fixed_part_of, is_concrete, is_none, joined
+from jax_blorc.models.reconstructing import SETTLED, reconstruct_with
+from jax_blorc.operators.arrays import as_array, as_floats, fixed_part_of, is_concrete, is_none, joined
+from jax_blorc.operators.kinds import as_forward_model
 from jax_blorc.regularizers.scheme import as_scheme
 from jax_blorc.solver.options import Options
 
@@ -85,29 +87,50 @@ class Model:
         self.__dict__["_fixed"] = fixed if jax.tree.leaves(fixed) else None
 
     def __call__(
-        self, y: ArrayLike, sigma: ArrayLike, *, channel_axis: int | None = None, options: Options | None = None
+        self,
+        y: ArrayLike,
+        sigma: ArrayLike,
+        *,
+        A: Any = None,
+        strength: ArrayLike = 1.0,
+        channel_axis: int | None = None,
+        options: Options | None = None,
     ) -> Array:
-        """Denoise y under white noise. Safe under `jit`, `vmap` and `grad`, in y, in `sigma` and in the model.
+        """The x of which y is a noisy copy, or a noisy measurement through A. Safe under `jit`, `vmap` and `grad`.
 
         Args:
-            y: One signal, or any leading batch axes. The result keeps its float dtype.
-            sigma: The noise level in y's units, or an array of them that is broadcast against y.
+            y: One signal, or any leading batch axes. The result keeps its precision.
+            sigma: The level of white noise in y's units, or an array of them that is broadcast against y.
+                For complex y it is that of each part. With A it is one level for each signal.
+            A: A forward model, as for `solve`. The weight of the penalty then follows from `sigma` and A.
+            strength: A factor on that weight, which acts as a factor on `sigma` does.
             channel_axis: The axis of colour or other channels, which are denoised in a decorrelated space.
             options: Solver settings. Default: the model's `iterations`, or convergence with a warning.
+                With A, it runs until x has settled (`Options(settle=0.05, max_iter=500)`), or warns.
                 The derivative is exact only where the solve and its own solve converge.
         """
-        y, levels = as_array("y", y), as_array("sigma", sigma)
+        y, levels, factor = (
+            as_array("y", y, complex_allowed=True),
+            as_array("sigma", sigma),
+            as_floats("strength", strength),
+        )
         if is_concrete(sigma) and not np.all((np.asarray(sigma) >= 0) & (np.asarray(sigma) < math.inf)):
             raise ValueError(f"sigma must be finite and ≥ 0, but is {sigma}.")
+        if factor.ndim or (is_concrete(strength) and not 0 < np.asarray(strength) < math.inf):
+            raise ValueError(f"strength must be one positive number, but is {strength}.")
         if channel_axis is not None and not -y.ndim <= channel_axis < y.ndim:
             raise ValueError(f"channel_axis is {channel_axis}, but y has shape {y.shape}.")
-        if y.ndim - (channel_axis is not None) < self.axes:
+        A = None if A is None else as_forward_model(A)
+        shaped_like_x = not hasattr(A, "shape")
+        if shaped_like_x and y.ndim - (channel_axis is not None) < self.axes:
             raise ValueError(f"The model needs {self.axes} signal axes, but y has shape {y.shape}.")
-        if channel_axis is None and 1 < self.axes < y.ndim and y.shape[-1] <= 4 < y.shape[-2]:
+        if shaped_like_x and channel_axis is None and 1 < self.axes < y.ndim and y.shape[-1] <= 4 < y.shape[-2]:
             raise ValueError(
                 f"y of shape {y.shape} seems to end in channels. Give channel_axis=-1, or pass y[..., None] with it."
             )
-        return apply_model(self, y, levels, channel_axis, options_of(self) if options is None else options)
+        if A is not None:
+            return reconstruct_with(self, y, levels, A, factor, channel_axis, SETTLED if options is None else options)
+        return apply_model(self, y, levels * factor, channel_axis, options_of(self) if options is None else options)
 
     @property
     def footprint(self) -> tuple[int, ...]:

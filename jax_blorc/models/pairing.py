@@ -37,7 +37,8 @@ class Pairing(NamedTuple):
 def pairing(clean: Any = None, noisy: Any = None, repeat: Any = None, sigma: Any = None) -> Pairing:
     """The arguments are those of `fit_model`."""
     given = {"clean": clean, "noisy": noisy, "repeat": repeat}
-    data = {name: checked_signals(name, signals) for name, signals in given.items() if signals is not None}
+    simulated = noisy is None and repeat is None
+    data = {name: checked_signals(name, signals, simulated) for name, signals in given.items() if signals is not None}
     if "repeat" in data and list(data) != ["noisy", "repeat"]:
         raise ValueError("repeat is a second recording of the scenes in noisy. Give those two, and no clean data.")
     if not data:
@@ -64,15 +65,19 @@ def white_noise_level(noisy: Any) -> float:
     return float(np.median([unguarded_estimate(signal, signal.ndim) for signal in checked_signals("noisy", noisy)]))
 
 
-def checked_signals(name: str, data: Any) -> Signals:
+def checked_signals(name: str, data: Any, complex_allowed: bool = False) -> Signals:
     if not isinstance(data, list | tuple) or not data:
         raise ValueError(f"{name} must be a list of signals. Pass [signal] for one, or list(array) for a stack.")
     signals = [np.asarray(signal) for signal in data]
     for index, signal in enumerate(signals):
-        if signal.dtype.kind not in "fiub" or signal.ndim != signals[0].ndim or signal.ndim not in KINDS:
+        if (
+            signal.dtype.kind not in "fiub" + "c" * complex_allowed
+            or signal.ndim != signals[0].ndim
+            or signal.ndim not in KINDS
+        ):
             raise ValueError(
                 f"{name}[{index}] has dtype {signal.dtype} and shape {signal.shape}. "
-                "All signals must be real, with the same 1, 2 or 3 axes."
+                "All signals must have the same 1, 2 or 3 axes, and be real unless they are clean data alone."
             )
         if signal.ndim == 3 and signal.shape[-1] <= 4:
             raise ValueError(f"{name}[{index}] has shape {signal.shape}, like a colour image. List its channels apart.")
@@ -103,7 +108,7 @@ def _from_clean(clean: Signals, low: float, high: float) -> Pairing:
     def with_fresh_noise(key: Array, clean: Array) -> tuple[Array, Array]:
         level_key, noise_key = jax.random.split(key)
         # `restore` scales data to the model's noise level, so another level is another contrast.
-        clean = clean * (middle / jax.random.uniform(level_key, (), clean.dtype, low, high))
+        clean = clean * (middle / jax.random.uniform(level_key, (), clean.real.dtype, low, high))
         return clean, add_noise(noise_key, clean, middle)
 
     return Pairing([clean], with_fresh_noise, middle)

@@ -1,5 +1,7 @@
 """Learn a `Model` from whole images or series."""
 
+import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,6 +11,7 @@ import optax
 from jax import Array
 from jax.sharding import Mesh
 
+from jax_blorc.learning import fingerprint
 from jax_blorc.learning.crops import random_crops
 from jax_blorc.learning.defaults import (
     OptionsSchedule,
@@ -23,15 +26,19 @@ from jax_blorc.learning.loop import FitResult, check_count, run_epochs
 from jax_blorc.models.model import Model
 from jax_blorc.models.noise import Noise
 from jax_blorc.models.pairing import assumes_white_noise, pairing, white_noise_level
+from jax_blorc.models.simulating import Instrument, at_best_strength
 from jax_blorc.operators.arrays import cast_floats
 from jax_blorc.operators.forward import Identity
+from jax_blorc.operators.kinds import as_forward_model
 from jax_blorc.regularizers.scheme import as_scheme
+from jax_blorc.solver.options import Options
 from jax_blorc.transforms import dct_filters
 
 # By the number of signal axes.
 TAPS = {1: (8,), 2: (5, 5), 3: (3, 3, 3)}
 CROP = {1: 256, 2: 48, 3: 16}
 ITERATIONS = {1: 40, 2: 12, 3: 12}
+THROUGH_A = Options(max_iter=20, smoothing=0.1, warn=False)
 
 
 def fit_model(
@@ -41,6 +48,8 @@ def fit_model(
     key: Array,
     repeat: Sequence[Any] | None = None,
     sigma: float | tuple[float, float] | Noise | None = None,
+    A: Any = None,
+    random_A: Callable[[Array], Any] | None = None,
     W: Any = None,
     steps: int = 3000,
     batch_size: int = 8,
@@ -58,16 +67,22 @@ def fit_model(
     Give `clean` and `sigma` to add fresh noise at each step, `clean` and `noisy` for fixed pairs, `noisy`
     and `repeat` for two recordings of each scene, or `noisy` alone, whose noise is measured.
 
+    With `A`, the measurements of `clean` are simulated, and the result is for `model(y, sigma, A=A)`. Training then
+    starts from filters that it first learns for denoising, and tunes the strength before and after.
+
     Args:
         clean, noisy: Lists of series, grey images or volumes, in any one unit.
         repeat: The scenes of `noisy` again, aligned with them, under independent noise of any kind with mean zero.
         key: Decides the crops and the noise. The same key gives the same result.
         sigma: The level of white noise. With `clean` alone it may be a range (low, high) for one model to
             serve; the model's own `sigma` is then the middle. With `noisy` alone it may be a `Noise`.
+        A: A forward model. If it takes signals of one shape, the crops have that shape.
+        random_A: In place of `A`, a JAX function from a key to the forward model of one step.
         W: The starting point: a `Convolution` or a `Reweighted` of one.
             Default: `transforms.dct_filters` of 8, 5×5 or 3×3×3 taps.
         steps, batch_size: An epoch, for `callback` and the history, is about 100 steps.
         crop: The side of a crop. Default: 256, 48 or 16, or the smallest signal if that is less.
+            Under a `Blur` with valid edges it is the side of y.
         augment: Whether crops are flipped and turned. Turn it off where direction matters.
         zero_mean, optimizer, options, mesh, callback, resume: As for `fit`.
     """
@@ -78,21 +93,29 @@ def fit_model(
     versions, level = pairs.versions, pairs.level
     axes = versions[0][0].ndim
     start = cast_floats(as_scheme(dct_filters(TAPS[axes], level) if W is None else W).unwrapped(), jnp.float32)
-    crop, border = _crop_and_border(start, versions[0], crop)
+    side, border = _crop_and_border(start, versions[0], crop)
+    shape, measure, instrument = (side,) * axes, None, _instrument(A, random_A, level, noisy)
+    if instrument is not None:
+        shape, unmeasured = instrument.crop_shape(versions[0], side, is_default=crop is None)
+        # The edges of whole signals are real, and must be learned.
+        border = unmeasured if all(signal.shape == shape for signal in versions[0]) else max(border, unmeasured)
+        level = getattr(start, "sigma", None) or instrument.level(shape)
+        measure = functools.partial(instrument.measure, level)
     if zero_mean:  # An offset then changes nothing, and would cost float32 its precision.
-        means = [signal.mean(dtype=np.float64) for signal in versions[0]]
-        versions = [[(s - mean).astype(np.float32) for s, mean in zip(v, means, strict=True)] for v in versions]
+        means = [signal.mean(dtype=np.result_type(signal, np.float64)) for signal in versions[0]]
+        versions = [[(s - mean).astype(_single(s)) for s, mean in zip(v, means, strict=True)] for v in versions]
 
     devices = Devices.of(mesh)
     source, epochs = random_crops(
         versions,
         pairs.make_pair,
         devices,
-        crop=crop,
+        crop=shape,
         border=border,
         batch_size=batch_size,
         steps=steps,
         augment=augment,
+        measure=measure,
     )
     given = 0 if sigma is None or isinstance(sigma, Noise) else sigma
     source.settings.update(
@@ -100,6 +123,16 @@ def fit_model(
     )
     if pairs.source:
         source.settings["source of the noise"] = pairs.source
+    if instrument is not None:
+        # The start that follows depends on rounding, and a resumed run has no need of it.
+        source.settings["starting point"] = fingerprint.of_arrays(start)
+        source.settings["forward model"] = fingerprint.of_arrays(instrument.example)
+        if resume is None:
+            if W is None:
+                settings: dict[str, Any] = {"augment": augment, "zero_mean": zero_mean, "mesh": mesh}
+                start = fit_model(clean, key=key, sigma=level, steps=math.ceil(steps / 2), **settings).W
+            start = at_best_strength(without_mean(start) if zero_mean else start, source, key)
+        options = options or THROUGH_A
     if optimizer is None:
         optimizer = in_dct_basis(default_optimizer(start, level, epochs * len(source.sizes)))
     if zero_mean:
@@ -109,7 +142,23 @@ def fit_model(
         options=default_options(start, Identity()) if options is None else options,
         validate=None, callback=callback, resume=resume,
     )  # fmt: skip
-    return Model(result.W, level, iterations=ITERATIONS[axes], history=result.history, noise_gain=pairs.noise_gain)
+    learned = result.W if instrument is None else at_best_strength(result.W, source, key)
+    return Model(learned, level, iterations=ITERATIONS[axes], history=result.history, noise_gain=pairs.noise_gain)
+
+
+def _instrument(A: Any, random_A: Any, sigma: float, noisy: Any) -> Instrument | None:
+    if A is None and random_A is None:
+        return None
+    if A is not None and random_A is not None:
+        raise ValueError("Give A or random_A, but not both.")
+    if noisy is not None:
+        raise ValueError("With A, give clean and sigma alone. To learn from measurements that you have, use `fit`.")
+    checked = as_forward_model(A)
+    return Instrument(random_A or (lambda key: checked), sigma)
+
+
+def _single(signal: np.ndarray) -> type:
+    return np.complex64 if np.iscomplexobj(signal) else np.float32
 
 
 def _crop_and_border(W: Any, signals: list[np.ndarray], crop: int | None) -> tuple[int, int]:

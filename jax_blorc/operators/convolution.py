@@ -16,7 +16,7 @@ from jax_blorc.operators.banded import Band
 from jax_blorc.operators.batch import each, matmul, multiply_spectrum, ratio, safe_norm, signal_axes, total, transposed
 from jax_blorc.operators.forward import ForwardModel
 from jax_blorc.operators.regularizer import Regularizer, Update
-from jax_blorc.operators.shifted import Factors, ShiftedSystem
+from jax_blorc.operators.shifted import CG_REDUCTION, FITTED_CG_REDUCTION, Factors, ShiftedSystem
 from jax_blorc.operators.shifts import rolled_sum, windows
 from jax_blorc.operators.strips import strip_height, sweep_in_strips
 
@@ -229,6 +229,10 @@ class SpectralSystem(ShiftedSystem):
     def banded(self) -> bool:
         return len(self.W.shape) == 1 and (self.A.isometric or self.A.samplewise)
 
+    @property
+    def cg_reduction(self) -> float:
+        return FITTED_CG_REDUCTION if jnp.ndim(self.model) else CG_REDUCTION
+
     def factorise_band(self, diagonal: Array, stiffness: Array) -> Band:
         return Band.of(self.W.filters, diagonal, stiffness)
 
@@ -246,7 +250,7 @@ class SpectralSystem(ShiftedSystem):
         return Factors(rho, inverse, edges=self.A.edge_factors(self.W.shape, inverse / self.gain))
 
     def first_rho(self) -> Array | float:
-        if self.exact or not jnp.ndim(self.model):
+        if not jnp.ndim(self.model):
             return super().first_rho()
         # `FIRST_RHO` suits a Q of about ½ at the frequencies that the filters see.
         seen = ratio(jnp.sum(self.model * self.gram), jnp.sum(self.gram))

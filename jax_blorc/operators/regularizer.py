@@ -123,8 +123,12 @@ class Regularizer(abc.ABC):
 
     def kernels(self) -> np.ndarray:
         """The filters or rows written out, one along each index of the first axis."""
+        return np.asarray(self.rows_as(self.shape))
+
+    def rows_as(self, patch: Shape) -> Array:
+        """For a W that is made for one size: its rows written out, each in this shape."""
         columns = self.apply(basis(self.shape, jnp.zeros((), self._dtype)))
-        return np.asarray(columns).reshape(len(columns), -1).T.reshape(-1, *self.shape)
+        return columns.reshape(len(columns), -1).T.reshape(-1, *patch)
 
     def ignores_offset(self) -> bool:
         """Whether W maps a constant signal to zero."""

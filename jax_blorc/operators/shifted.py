@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 # ADMM restarts CG from its last answer, so a modest reduction per call keeps ahead of the outer error.
 CG_REDUCTION = 0.1
+FITTED_CG_REDUCTION = 0.3  # A preconditioner that fits A makes the residual a fair measure of the error.
 CG_STEPS = 30
 LARGEST_WRITTEN_OUT = 2**22  # Entries. A larger matrix-free W is never written out as a matrix.
 
@@ -89,9 +90,13 @@ class ShiftedSystem:
             return self.apply_Q(x) + factors.rho * self.apply_gram(x)
 
         residual = rhs - shifted(guess)
-        goal = jnp.maximum(CG_REDUCTION * norm(residual), jnp.finfo(rhs.dtype).eps * norm(rhs))
+        goal = jnp.maximum(self.cg_reduction * norm(residual), jnp.finfo(rhs.dtype).eps * norm(rhs))
         change = conjugate_gradients(shifted, lambda x: self.apply_inverse(factors, x), residual, goal, CG_STEPS)
         return guess + change.x, change.residual_norm
+
+    @property
+    def cg_reduction(self) -> float:
+        return CG_REDUCTION
 
     @property
     def couples(self) -> bool:

@@ -11,15 +11,23 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jax_blorc.operators.arrays import as_array, cast_floats, opaque, parameters_of
+from jax_blorc.operators.arrays import Shape, as_array, cast_floats, opaque, parameters_of
+from jax_blorc.operators.convolution import Convolution
 from jax_blorc.operators.dense import Dense
+from jax_blorc.operators.forward import ForwardModel
 from jax_blorc.operators.kinds import as_forward_model, as_regularizer, from_stored
 from jax_blorc.operators.parts import by_parts
 from jax_blorc.operators.regularizer import Regularizer
+from jax_blorc.regularizers.rounds import solve_in_rounds
 from jax_blorc.regularizers.scheme import Scheme
 from jax_blorc.regularizers.weight_map import WeightMap, weights_from
 from jax_blorc.solver.api import DEFAULTS, solve
 from jax_blorc.solver.options import Options, Solution, WarmStart
+
+# For `reconstruct`.
+ROUNDS = 3
+FIRST_SHARE = 0.5  # The first weights are those of a flat signal, which are too strong for any other.
+MISSING_NOISE = 0.4  # A hides part of the noise that the map expects. This much variance stands in for it.
 
 
 @jax.tree_util.register_dataclass
@@ -30,12 +38,15 @@ class Reweighted(Scheme):
     Pass j solves argmin ½‖Ax − y‖² + Σ weightsᵢ|(Wx)ᵢ|. Its weights come from `maps[j]`, which reads the
     responses of `sensors` to the noisy data and to the previous result, in units of `sigma`. Each pass is
     convex; the whole is not.
+
+    Given an A, a `Model` repeats one map instead: `inverse_map` if there is one, and otherwise the last.
     """
 
     W: Any
     sensors: Any
     maps: tuple[WeightMap, ...]
     sigma: float = dataclasses.field(metadata={"static": True})
+    inverse_map: WeightMap | None = None
 
     resumes = False
 
@@ -75,25 +86,35 @@ class Reweighted(Scheme):
     def from_stored(cls, arrays: Mapping[str, Any]) -> "Reweighted | None":
         if "maps.sigma" not in arrays:
             return None
-        count = max(sum(name.endswith(".emit") for name in arrays), 1)
-        names = [[f"maps.{index}.{layer}" for layer in WeightMap._fields] for index in range(count)]
-        maps = tuple(WeightMap(*(Dense.of(name, arrays[name]).matrix for name in layers)) for layers in names)
+
+        def stored_map(prefix: str) -> WeightMap:
+            names = (f"{prefix}.{layer}" for layer in WeightMap._fields)
+            return WeightMap(*(Dense.of(name, arrays[name]).matrix for name in names))
+
+        count = max(sum(name.startswith("maps.") and name.endswith(".emit") for name in arrays), 1)
+        maps = tuple(stored_map(f"maps.{index}") for index in range(count))
+        inverse_map = stored_map("inverse_map") if any(name.startswith("inverse_map.") for name in arrays) else None
         W, sensors = (from_stored(name, arrays).unwrapped() for name in ("W", "sensors"))
-        found = cls(W, sensors, maps, float(arrays["maps.sigma"]))
+        found = cls(W, sensors, maps, float(arrays["maps.sigma"]), inverse_map)
         found.check()
         return found
 
     def stored(self) -> dict[str, Any]:
         arrays = super().stored() | {"maps.sigma": self.sigma}
-        for index, layers in enumerate(self.maps):
-            arrays |= {f"maps.{index}.{name}": layer for name, layer in layers._asdict().items()}
+        for prefix, layers in self._named_maps().items():
+            arrays |= {f"{prefix}.{name}": layer for name, layer in layers._asdict().items()}
         return arrays
+
+    def _named_maps(self) -> dict[str, WeightMap]:
+        named = {f"maps.{index}": layers for index, layers in enumerate(self.maps)}
+        return named if self.inverse_map is None else named | {"inverse_map": self.inverse_map}
 
     def unwrapped(self) -> "Reweighted":
         return self
 
     def labels(self) -> Any:
-        return dataclasses.replace(self, W="W", sensors="sensors", maps="maps")  # type: ignore[arg-type]
+        parts: dict[str, Any] = {"W": "W", "sensors": "sensors", "maps": "maps"}
+        return dataclasses.replace(self, **parts, inverse_map=self.inverse_map and parts["maps"])
 
     def operators(self) -> dict[str, Regularizer]:
         return super().operators() | {"sensors": as_regularizer(self.sensors)}
@@ -103,7 +124,7 @@ class Reweighted(Scheme):
         W, sensors = self.operators().values()
         _check_sensors(W, sensors)
         rows, seen = W.channel_count, sensors.channel_count
-        for layers in self.maps:
+        for layers in self._named_maps().values():
             shapes, hidden = [layer.shape for layer in layers], len(layers.sense)
             if shapes != [(hidden, 2 * seen + 1), (hidden, 2 * hidden + 1), (rows, hidden + 1)]:
                 raise ValueError(f"A weight map of shapes {shapes} does not fit {seen} sensors and {rows} rows.")
@@ -140,19 +161,42 @@ class Reweighted(Scheme):
             results.append((weights, solution))
         return results
 
+    def reconstruct(self, y: Array, A: ForwardModel, scale: Array | None, options: Options) -> Solution:
+        def from_parts(data: Array, x: Array) -> Array:
+            noisy, previous = self._features(data, scale, MISSING_NOISE), self._features(x, scale)
+            return weights_from(self.inverse_map or self.maps[-1], noisy, previous, _spatial_axes(self.penalty))
+
+        def weigh(x: Array, first: Array) -> Array:
+            # A minimiser x is also the denoised version of x + Aᵀ(y − Ax), which so stands for the noisy signal.
+            data = jnp.where(first, 0, x + A.adjoint(y - A.apply(x)))
+            share = jnp.where(first, FIRST_SHARE, 1) * (1 if scale is None else scale)
+            return share * by_parts(from_parts, data, x)
+
+        return solve_in_rounds(self.W, y, A, weigh, ROUNDS, options)
+
+    def strengthened(self, factor: Array) -> "Reweighted":
+        if self.inverse_map is not None:
+            return dataclasses.replace(self, inverse_map=self.inverse_map.times(factor))
+        return dataclasses.replace(self, maps=(*self.maps[:-1], self.maps[-1].times(factor)))
+
+    def sliding(self, patch: Shape, weight: float) -> "Reweighted":
+        W, sensors = (operator.rows_as(patch) for operator in self.operators().values())
+        repeated = (self.inverse_map or self.maps[-1]).pointwise()
+        return Reweighted(Convolution(weight * W), Convolution(sensors), (repeated,), self.sigma)
+
     def _weights(self, weight_map: WeightMap, scale: Array | None, data: Array, last: Array | None = None) -> Array:
         noisy = self._features(data, scale)
         previous = noisy if last is None else self._features(last, scale)
         weights = weights_from(weight_map, noisy, previous, _spatial_axes(self.penalty))
         return weights if scale is None else scale * weights
 
-    def _features(self, x: Array, scale: Array | None) -> Array:
+    def _features(self, x: Array, scale: Array | None, added_variance: float = 0.0) -> Array:
         """Compressed magnitudes of the sensor responses, aligned with the rows of W."""
         W, sensors = self.operators().values()
         margins = [(extra // 2, extra // 2) for extra in _extra_taps(W, sensors)]
         response = sensors.apply(jnp.pad(x, [(0, 0)] * (x.ndim - len(margins)) + margins, mode="symmetric"))
         response /= self.sigma if scale is None else self.sigma * scale
-        return 0.5 * jnp.log1p(4 * response**2) - 0.5
+        return 0.5 * jnp.log1p(4 * response**2 + 4 * added_variance) - 0.5
 
 
 def _spatial_axes(W: Regularizer) -> int:

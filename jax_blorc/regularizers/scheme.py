@@ -7,6 +7,9 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jax_blorc.operators.arrays import Shape
+from jax_blorc.operators.convolution import Convolution
+from jax_blorc.operators.forward import ForwardModel
 from jax_blorc.operators.kinds import as_regularizer
 from jax_blorc.operators.regularizer import Regularizer
 from jax_blorc.solver.api import DEFAULTS, solve
@@ -31,6 +34,18 @@ class Scheme(abc.ABC):
         options: Options = DEFAULTS,
     ) -> list[tuple[Any, Solution]]:
         """The weights and the `Solution` of each pass. `scale` multiplies the noise level that it expects."""
+
+    @abc.abstractmethod
+    def reconstruct(self, y: Array, A: ForwardModel, scale: Array | None, options: Options) -> Solution:
+        """As a model does it, for a batch and a `normalised` A."""
+
+    @abc.abstractmethod
+    def strengthened(self, factor: Array) -> "Scheme":
+        """With the penalty of `reconstruct` multiplied by `factor`."""
+
+    @abc.abstractmethod
+    def sliding(self, patch: Shape, weight: float) -> "Scheme":
+        """With the rows of its matrices as filters of this shape, and the penalty multiplied by `weight`."""
 
     @abc.abstractmethod
     def unwrapped(self) -> Any:
@@ -70,6 +85,15 @@ class Plain(Scheme):
 
     def passes(self, y: Any, *, scale: Array | None = None, **arguments: Any) -> list[tuple[Any, Solution]]:
         return [(scale, solve(self.W, y, weights=scale, **arguments))]
+
+    def reconstruct(self, y: Array, A: ForwardModel, scale: Array | None, options: Options) -> Solution:
+        return self.solve(y, A=A, scale=scale, options=options)
+
+    def strengthened(self, factor: Array) -> "Plain":
+        return Plain(self.penalty.map_filters(lambda filters: factor * filters))
+
+    def sliding(self, patch: Shape, weight: float) -> "Plain":
+        return Plain(Convolution(weight * self.penalty.rows_as(patch)))
 
     def unwrapped(self) -> Any:
         return self.W

@@ -20,6 +20,15 @@ class WeightMap(NamedTuple):
     combine: Array
     emit: Array
 
+    def times(self, factor: Array | float) -> "WeightMap":
+        """With all its weights multiplied by `factor`."""
+        return self._replace(emit=jnp.asarray(self.emit).at[:, -1].add(jnp.log(factor).astype(self.emit.dtype)))
+
+    def pointwise(self) -> "WeightMap":
+        """The map that does at each position of an image what this one does without spatial axes."""
+        own, pooled, bias = jnp.split(self.combine, [len(self.sense), 2 * len(self.sense)], axis=1)
+        return self._replace(combine=jnp.concatenate([own + pooled, jnp.zeros_like(pooled), bias], axis=1))
+
 
 def _mix(layer: Array, first: Array, second: Array | None, axes: int) -> Array:
     """Apply an affine layer along the channel axis, which `axes` spatial axes follow."""

@@ -38,4 +38,4 @@ def has_settled(problem: Problem, before: Array, after: Array, stretch: Array) -
     """Whether `stretch` times the change between two corrections is within `Options.settle`."""
     x = problem.origin + after
     moved, spread = norms(after - before, x - each(total(x) / math.prod(x.shape[1:]), x))
-    return stretch * moved <= problem.settle * spread
+    return stretch * moved <= jnp.asarray(problem.settle) * spread

@@ -1,0 +1,132 @@
+"""A model as the regularizer of an inverse problem: `model(y, sigma, A=A)`."""
+
+import functools
+import math
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_blorc.models.applying import mixed_channels, strength_of
+from jax_blorc.operators.arrays import Shape, as_complex, broadcast, cast_floats, opaque, result_dtype, working_dtype
+from jax_blorc.operators.batch import each
+from jax_blorc.operators.forward import ForwardModel
+from jax_blorc.operators.normalising import contrast, normalised
+from jax_blorc.regularizers.rounds import solve_in_rounds
+from jax_blorc.regularizers.scheme import Scheme, as_scheme
+from jax_blorc.solver.arguments import fit_together, own_arrays_for
+from jax_blorc.solver.batching import per_device
+from jax_blorc.solver.options import Options, Solution, Status
+from jax_blorc.solver.reporting import with_warning
+from jax_blorc.transforms import dct_basis
+
+if TYPE_CHECKING:
+    from jax_blorc.models.model import Model
+
+SETTLED = Options(settle=0.05, max_iter=500)
+LEAST_NOISE = 0.01  # Of the contrast. Without any penalty, nothing would fill in what A does not see.
+# A strength curve is made for denoising. Where A loses detail too, the best factor varies more widely.
+CURVE_FACTOR, CURVE_POWER = 1.15, 1.4
+
+
+@functools.partial(jax.jit, static_argnames="channel_axis")
+def reconstruct_with(
+    model: "Model",
+    y: Array,
+    sigma: Array,
+    A: ForwardModel,
+    strength: Array,
+    channel_axis: int | None,
+    options: Options,
+) -> Array:
+    """`Model.__call__` with an A, after its checks."""
+    result, dtype = result_dtype(y), working_dtype(y)
+    broadcast("sigma", sigma, y.shape, "y's shape")
+    model, y, sigma, A, strength = cast_floats(opaque((model, y, sigma.astype(dtype), A, strength)), dtype)
+    y = as_complex(y, dtype) if jnp.iscomplexobj(y) else y.astype(dtype)
+    own_arrays_for(A, y)
+
+    def channels_first(array: Array) -> Array:
+        array = jnp.expand_dims(array, range(y.ndim - array.ndim))
+        return array if channel_axis is None else jnp.moveaxis(array, channel_axis, 0)
+
+    data, sigma, own = jax.tree.map(channels_first, (y, sigma, A.own_arrays()))
+    measured, shape = A.shapes(data.shape[channel_axis is not None :], model.axes, dtype)
+    if len(shape) != model.axes:
+        raise ValueError(f"The model is for signals of {model.axes} axes, but A takes shape {shape}.")
+    batch, _ = fit_together(_scheme_for(model, shape).penalty, A, data)
+    if math.prod(sigma.shape[len(batch) :]) > 1:
+        raise ValueError(
+            f"With A, sigma is one level for each signal, but it varies along the measurements of shape {measured}. "
+            "Divide y and the rows of A by the uneven levels, and give sigma=1."
+        )
+    # An orthonormal mix keeps the problem only if all channels have the same A and the same level of noise.
+    mixes = channel_axis is not None and all(len(array) == 1 for array in (sigma, *own.values()))
+    mix = dct_basis((len(data),)) if mixes else None
+    own = {name: jnp.broadcast_to(array, data.shape) for name, array in own.items()}
+    data = A.with_own(own).measured(data)
+    signals = (
+        data if mix is None else mixed_channels(mix, data),
+        own,
+        jnp.broadcast_to(sigma.reshape(sigma.shape[: len(batch)]), batch),
+    )
+
+    def on_one_device(shared: Any, signals: Any) -> Array:
+        (model, A, strength, options), local = shared, signals[2].shape
+        y, own, sigma = jax.tree.map(lambda leaf: leaf.reshape(math.prod(local), *leaf.shape[len(local) :]), signals)
+        return _reconstructed(model, y, sigma, A.with_own(own), shape, strength, options).reshape(local + shape)
+
+    x = per_device(on_one_device, len(batch))((model, A.shared_part(), strength, options), signals)
+    x = x if mix is None else mixed_channels(mix.T, x)
+    if channel_axis is not None:
+        keeps_place = x.ndim == y.ndim or channel_axis % y.ndim < len(batch)
+        x = jnp.moveaxis(x, 0, channel_axis % y.ndim if keeps_place else -1)
+    return cast_floats(x, result)
+
+
+def _scheme_for(model: "Model", shape: Shape) -> Scheme:
+    """A matrix that does not span the signal slides over it, since patches of y would not be patches of x."""
+    scheme = as_scheme(model.W)
+    if model.patch is None or tuple(scheme.penalty.shape) == shape:
+        return scheme
+    if any(np.greater(model.patch, shape)):
+        raise ValueError(f"A takes signals of shape {shape}, which are smaller than the model's {model.patch}.")
+    positions = math.prod(np.subtract(shape, model.patch) + 1)
+    return scheme.sliding(model.patch, math.prod(shape) / (positions * math.prod(model.patch)))
+
+
+def _reconstructed(
+    model: "Model", y: Array, sigma: Array, A: ForwardModel, shape: Shape, strength: Array, options: Options
+) -> Array:
+    """For a flat batch."""
+    scheme, (A, factor, noise_gain) = _scheme_for(model, shape), normalised(A, shape, len(y), sigma.dtype)
+    y = factor * y
+    level = strength * jnp.maximum(sigma * noise_gain, LEAST_NOISE * contrast(A, y, shape))
+    level = jnp.where(sigma >= 0, jnp.where(level == 0, model.sigma, level), jnp.nan)  # Any level keeps a flat signal.
+    rows = fit_together(scheme.penalty, A, y)[1].valid_shape
+    scale = (level / model.sigma).reshape(-1, *(1,) * len(rows))
+    if scheme.maps or model.strength is None:
+        found = scheme.reconstruct(y, A, scale, options)
+    else:
+        found = _at_measured_strength(model, scheme, y, A, scale, options)
+    if not options.warn:
+        return found.x
+    stage = "solve" if options.settle is None else "image has not settled: the solve"
+    return with_warning(found.x, stage, options.max_iter, found.converged, found.status != Status.INVALID_INPUT)
+
+
+def _at_measured_strength(
+    model: "Model", scheme: Scheme, y: Array, A: ForwardModel, scale: Array, options: Options
+) -> Solution:
+    """The model's curve needs the level of detail, which is read from a first result under a fixed draw of noise."""
+
+    def weigh(x: Array, first: Array) -> Array:
+        x = jnp.abs(x) if jnp.iscomplexobj(x) else x
+        level = jnp.broadcast_to(each(scale.ravel() * model.sigma, x), x.shape)
+        noise = jax.random.normal(jax.random.key(np.uint32(0)), (1, *x.shape[1:]), jnp.float32).astype(level.dtype)
+        factor = CURVE_FACTOR * strength_of(model, x + level * noise, level) ** CURVE_POWER
+        return scale * jnp.where(first, 1, each(factor, scale))
+
+    return solve_in_rounds(scheme.W, y, A, weigh, 2, options)
