@@ -1,9 +1,11 @@
 """Drawing that several experiments share."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 
 def picture(axes: Axes, image: Any, title: str) -> None:
@@ -28,3 +30,13 @@ def grid(filters: Any, columns: int) -> np.ndarray:
     """Square filters side by side, each scaled to its own peak."""
     framed = [np.pad(f / np.abs(f).max(), (0, 1), constant_values=np.nan) for f in np.asarray(filters)]
     return np.block([framed[start : start + columns] for start in range(0, len(framed), columns)])[:-1, :-1]
+
+
+def row(images: dict[str, Any], path: Path) -> None:
+    """Titled images in [0, 1], side by side."""
+    height, width = np.shape(next(iter(images.values())))
+    side = 12.5 / len(images)
+    figure = Figure(figsize=(12.5, side * height / width + 0.5), layout="constrained")
+    for axes, (title, image) in zip(figure.subplots(1, len(images)), images.items(), strict=True):
+        picture(axes, image, title)
+    figure.savefig(path, dpi=110)

@@ -9,25 +9,30 @@ from tqdm import tqdm
 from jax_blorc.cli.console import explain, note, say
 from jax_blorc.cli.files.document import FileError
 from jax_blorc.cli.inputs import Item, files_at, model_for, naming, open_model, read_items
+from jax_blorc.cli.psf import kernel_for, read_psf
 from jax_blorc.models.atomic import atomic_write, check_writable
+from jax_blorc.models.deconvolving import deconvolve
 from jax_blorc.models.model import Model
 from jax_blorc.models.noise import Noise
 from jax_blorc.models.noise.measure import noise_of
+from jax_blorc.models.noise.white import estimate_noise
 from jax_blorc.models.restore import restore_measuring
 
 MOST_LINES = 5  # Of measured noise, for the signals of one stack.
 SAME_FORMAT = {".jpeg": ".jpg", ".tiff": ".tif", ".tsv": ".txt", ".csv": ".txt", ".dat": ".txt"}
+ROUNDING_NOISE = 12**-0.5  # Of whole numbers.
 
 
 def run(arguments: Namespace) -> int:
     model = None if arguments.model is None else open_model(arguments.model)
+    psf = None if arguments.psf is None else read_psf(arguments.psf)
     source, output = arguments.input, arguments.output
     if not source.is_dir():
         target = output / source.name if output.is_dir() else output
         formats = {SAME_FORMAT.get(path.suffix.lower(), path.suffix.lower()) for path in (source, target)}
         if len(formats) > 1:
             raise FileError(f"{target}: the output keeps the input's format, so its name must end in {source.suffix}")
-        _denoise_file(source, target, arguments.report, model, arguments)
+        _denoise_file(source, target, arguments.report, model, psf, arguments)
         return 0
 
     files, failures = files_at(source), 0
@@ -40,7 +45,7 @@ def run(arguments: Namespace) -> int:
     for file in tqdm(files, unit="file", disable=None, leave=False):
         try:
             report = arguments.report and arguments.report / f"{file.name}.report.png"
-            _denoise_file(file, output / file.name, report, model, arguments)
+            _denoise_file(file, output / file.name, report, model, psf, arguments)
         except Exception as error:  # Whatever goes wrong in one file, the others get their turn.
             cause = explain(error)
             note(f"error: {cause}" if file.name in cause else f"error: {file}: {cause}")
@@ -50,7 +55,9 @@ def run(arguments: Namespace) -> int:
     return 0
 
 
-def _denoise_file(source: Path, target: Path, report: Path | None, model: Model | None, arguments: Namespace) -> None:
+def _denoise_file(
+    source: Path, target: Path, report: Path | None, model: Model | None, psf: np.ndarray | None, arguments: Namespace
+) -> None:
     check_writable(target, force=arguments.force)
     if report is not None:
         # Importing matplotlib takes a good part of the time for one image.
@@ -62,7 +69,7 @@ def _denoise_file(source: Path, target: Path, report: Path | None, model: Model 
         check_picture(report, arguments.force)
     document, items = read_items(source, arguments, model)
     bar = tqdm(items, unit="signal", disable=None if len(items) > 1 else True, leave=False)
-    results = [_denoise_item(item, model, arguments) for item in bar]
+    results = [_denoise_item(item, model, psf, arguments) for item in bar]
     encoded = document.encode([x.reshape(s.values.shape) for x, s in zip(results, document.signals, strict=True)])
     with atomic_write(target) as file:
         file.write(encoded)
@@ -72,7 +79,7 @@ def _denoise_file(source: Path, target: Path, report: Path | None, model: Model 
         say(f"wrote {report}")
 
 
-def _denoise_item(item: Item, model: Model | None, arguments: Namespace) -> np.ndarray:
+def _denoise_item(item: Item, model: Model | None, psf: np.ndarray | None, arguments: Namespace) -> np.ndarray:
     missing = item.missing
     if missing.all():
         note(f"{item.label}: every sample is missing, so it is left as it is")
@@ -91,9 +98,22 @@ def _denoise_item(item: Item, model: Model | None, arguments: Namespace) -> np.n
             say(f"{item.label}: model {name}, sigma {arguments.sigma:.4g} (given)")
         if missing.any():
             note(f"{item.label}: {missing.sum()} empty, NaN or marked samples are treated as missing, and stay so")
-        result = restore_measuring(model, item.values, arguments.sigma, item.channel_axis, measure)
+        if psf is None:
+            result = restore_measuring(model, item.values, arguments.sigma, item.channel_axis, measure)
+        else:
+            kernel = kernel_for(item, psf)
+            sigma = _white_level(item, name) if arguments.sigma is None else arguments.sigma
+            result = deconvolve(model, item.values, kernel, sigma, item.channel_axis)
     if len(noises) > MOST_LINES:
         levels = np.concatenate([noise.level for noise in noises])
         say(f"{item.label}: in all {len(noises)} parts, with sigma from {levels.min():.4g} to {levels.max():.4g}")
     np.copyto(np.asarray(result), np.asarray(item.values), where=missing)
     return result
+
+
+def _white_level(item: Item, model_name: str) -> float:
+    """A blur leaves little but noise at the high frequencies, where this estimate looks."""
+    sigma = estimate_noise(item.values, axes=item.axes, channel_axis=item.channel_axis)
+    sigma = max(sigma, ROUNDING_NOISE) if item.values.dtype.kind in "iu" else sigma
+    say(f"{item.label}: model {model_name}, sigma {sigma:.4g} (measured as white)")
+    return sigma

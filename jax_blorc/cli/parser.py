@@ -94,6 +94,12 @@ def build_parser() -> argparse.ArgumentParser:
     noise.add_argument("--sigma", type=non_negative_number, help="white noise of this level (default: measure it)")
     noise.add_argument("--white", action="store_true", help=white_help)
     denoise.add_argument(
+        "--psf",
+        type=Path,
+        metavar="FILE",
+        help="also undo the blur of this point-spread function: an image, array or table, centred on its middle",
+    )
+    denoise.add_argument(
         "--report",
         type=Path,
         metavar="PATH",

@@ -1,0 +1,52 @@
+"""The point-spread function of `jax-blorc denoise --psf`."""
+
+from pathlib import Path
+
+import numpy as np
+
+from jax_blorc.cli.files.document import Document, FileError
+from jax_blorc.cli.files.reading import read
+from jax_blorc.cli.inputs import Item
+from jax_blorc.models.layout import KINDS
+
+
+def read_psf(path: Path) -> np.ndarray:
+    """Scaled to a sum of 1, without the zeros round it. Its centre stays at the sample `size // 2`."""
+    values = _values(read(path, missing=()))
+    if not np.isfinite(values).all():
+        raise FileError(f"{path}: the PSF has empty, NaN or infinite values; replace them by numbers")
+    if not values.sum() > 1e-6 * np.abs(values).sum():
+        raise FileError(f"{path}: the PSF sums to {values.sum():.3g}, so it is no blur; give a bright spot on zeros")
+    for axis, (size, used) in enumerate(zip(values.shape, np.nonzero(values), strict=True)):
+        spare = min(used.min(), size - 1 - used.max())
+        values = values.take(range(spare, size - spare), axis)
+    return values / values.sum()
+
+
+def _values(document: Document) -> np.ndarray:
+    path, signals = document.path, document.signals
+    arrays: list[np.ndarray] = [np.ma.filled(np.ma.asarray(signal.values, float), np.nan) for signal in signals]
+    if len(signals) == 1 and signals[0].channel_axis is not None:
+        if np.ptp(arrays[0], axis=signals[0].channel_axis).any():
+            raise FileError(f"{path}: the PSF differs between colours; save it in grey")
+        return arrays[0].mean(axis=signals[0].channel_axis)
+    if len(signals) == 1:
+        return np.atleast_1d(arrays[0])
+    if all(signal.axes == 1 for signal in signals):
+        if any(note.startswith("left unchanged") for note in document.notes):
+            raise FileError(f"{path}: some columns look like labels, not like part of the PSF; save it as .npy or TIFF")
+        return np.column_stack(arrays)
+    if all(signal.axes == 2 and signal.values.shape == arrays[0].shape[-2:] for signal in signals):
+        return np.stack(arrays)
+    raise FileError(f"{path}: holds {len(signals)} arrays; give a file with the PSF alone")
+
+
+def kernel_for(item: Item, psf: np.ndarray) -> np.ndarray:
+    """With as many axes as the signals."""
+    kernel = psf if psf.ndim == item.axes else np.squeeze(psf)
+    if kernel.ndim != item.axes and kernel.size > 1:
+        raise FileError(
+            f"{item.label}: holds {KINDS[item.axes]}, but the PSF has shape {psf.shape}; give one with {item.axes} "
+            f"{'axis' if item.axes == 1 else 'axes'}" + ", such as its plane of focus" * (kernel.ndim == 3)
+        )
+    return kernel if kernel.size > 1 else kernel.reshape((1,) * item.axes)
