@@ -2,7 +2,6 @@
 
 import argparse
 import dataclasses
-import functools
 import math
 from typing import Any
 
@@ -13,7 +12,6 @@ from skimage import color, data, transform
 
 import jax_blorc as blorc
 from experiments import common
-from experiments.random_instruments import random_instrument
 
 SIGMA = 25 / 255
 # CC0, then public domain. `cell`, `retina` and `clock` are free too, but too blurred to teach anything.
@@ -66,36 +64,9 @@ def photo(steps: int, **settings: Any) -> blorc.Model:
         key=jax.random.key(2),
         **settings,
     )
-    model = made_exact(model, training, sigmas, steps // 6, **settings)
-    model = blorc.calibrate(model, validation, key=jax.random.key(4))
-    return with_inverse_map(model, training, steps // 3, **settings)
-
-
-def with_inverse_map(model: blorc.Model, training: Any, steps: int, **settings: Any) -> blorc.Model:
-    """Learn the map for reconstructions through many kinds of A. The rest, and so denoising, stays as it is."""
-    start, side = dataclasses.replace(model.W, inverse_map=model.W.maps[-1]), 56
-    rate = optax.warmup_cosine_decay_schedule(0, 3e-3, steps // 30, steps)
-    # Each step has one A. Without the normalising, those that lose most would drown the others.
-    parts = {
-        "learned": optax.chain(optax.normalize_by_update_norm(), optax.adam(rate, b2=0.99)),
-        "fixed": optax.set_to_zero(),
-    }
-    labels = dataclasses.replace(start, W="fixed", sensors="fixed", maps="fixed", inverse_map="learned")
-    learned = blorc.fit_model(
-        training,
-        sigma=(0.003, 0.02),
-        random_A=functools.partial(random_instrument, side),
-        W=start,
-        steps=steps,
-        batch_size=4,
-        crop=side,
-        zero_mean=False,
-        optimizer=optax.partition(parts, labels),
-        options=blorc.Options(max_iter=16, smoothing=0.05, warn=False),
-        key=jax.random.key(5),
-        **settings,
+    return blorc.calibrate(
+        made_exact(model, training, sigmas, steps // 6, **settings), validation, key=jax.random.key(4)
     )
-    return dataclasses.replace(model, W=learned.W)
 
 
 def made_exact(model: blorc.Model, training: Any, sigmas: Any, steps: int, **settings: Any) -> blorc.Model:

@@ -39,14 +39,13 @@ class Reweighted(Scheme):
     responses of `sensors` to the noisy data and to the previous result, in units of `sigma`. Each pass is
     convex; the whole is not.
 
-    Given an A, a `Model` repeats one map instead: `inverse_map` if there is one, and otherwise the last.
+    Given an A, a `Model` repeats the last map instead; see `reconstruct`.
     """
 
     W: Any
     sensors: Any
     maps: tuple[WeightMap, ...]
     sigma: float = dataclasses.field(metadata={"static": True})
-    inverse_map: WeightMap | None = None
 
     resumes = False
 
@@ -86,35 +85,25 @@ class Reweighted(Scheme):
     def from_stored(cls, arrays: Mapping[str, Any]) -> "Reweighted | None":
         if "maps.sigma" not in arrays:
             return None
-
-        def stored_map(prefix: str) -> WeightMap:
-            names = (f"{prefix}.{layer}" for layer in WeightMap._fields)
-            return WeightMap(*(Dense.of(name, arrays[name]).matrix for name in names))
-
-        count = max(sum(name.startswith("maps.") and name.endswith(".emit") for name in arrays), 1)
-        maps = tuple(stored_map(f"maps.{index}") for index in range(count))
-        inverse_map = stored_map("inverse_map") if any(name.startswith("inverse_map.") for name in arrays) else None
+        count = max(sum(name.endswith(".emit") for name in arrays), 1)
+        names = [[f"maps.{index}.{layer}" for layer in WeightMap._fields] for index in range(count)]
+        maps = tuple(WeightMap(*(Dense.of(name, arrays[name]).matrix for name in layers)) for layers in names)
         W, sensors = (from_stored(name, arrays).unwrapped() for name in ("W", "sensors"))
-        found = cls(W, sensors, maps, float(arrays["maps.sigma"]), inverse_map)
+        found = cls(W, sensors, maps, float(arrays["maps.sigma"]))
         found.check()
         return found
 
     def stored(self) -> dict[str, Any]:
         arrays = super().stored() | {"maps.sigma": self.sigma}
-        for prefix, layers in self._named_maps().items():
-            arrays |= {f"{prefix}.{name}": layer for name, layer in layers._asdict().items()}
+        for index, layers in enumerate(self.maps):
+            arrays |= {f"maps.{index}.{name}": layer for name, layer in layers._asdict().items()}
         return arrays
-
-    def _named_maps(self) -> dict[str, WeightMap]:
-        named = {f"maps.{index}": layers for index, layers in enumerate(self.maps)}
-        return named if self.inverse_map is None else named | {"inverse_map": self.inverse_map}
 
     def unwrapped(self) -> "Reweighted":
         return self
 
     def labels(self) -> Any:
-        parts: dict[str, Any] = {"W": "W", "sensors": "sensors", "maps": "maps"}
-        return dataclasses.replace(self, **parts, inverse_map=self.inverse_map and parts["maps"])
+        return dataclasses.replace(self, W="W", sensors="sensors", maps="maps")  # type: ignore[arg-type]
 
     def operators(self) -> dict[str, Regularizer]:
         return super().operators() | {"sensors": as_regularizer(self.sensors)}
@@ -124,7 +113,7 @@ class Reweighted(Scheme):
         W, sensors = self.operators().values()
         _check_sensors(W, sensors)
         rows, seen = W.channel_count, sensors.channel_count
-        for layers in self._named_maps().values():
+        for layers in self.maps:
             shapes, hidden = [layer.shape for layer in layers], len(layers.sense)
             if shapes != [(hidden, 2 * seen + 1), (hidden, 2 * hidden + 1), (rows, hidden + 1)]:
                 raise ValueError(f"A weight map of shapes {shapes} does not fit {seen} sensors and {rows} rows.")
@@ -164,7 +153,7 @@ class Reweighted(Scheme):
     def reconstruct(self, y: Array, A: ForwardModel, scale: Array | None, options: Options) -> Solution:
         def from_parts(data: Array, x: Array) -> Array:
             noisy, previous = self._features(data, scale, MISSING_NOISE), self._features(x, scale)
-            return weights_from(self.inverse_map or self.maps[-1], noisy, previous, _spatial_axes(self.penalty))
+            return weights_from(self.maps[-1], noisy, previous, _spatial_axes(self.penalty))
 
         def weigh(x: Array, first: Array) -> Array:
             # A minimiser x is also the denoised version of x + Aᵀ(y − Ax), which so stands for the noisy signal.
@@ -175,13 +164,11 @@ class Reweighted(Scheme):
         return solve_in_rounds(self.W, y, A, weigh, ROUNDS, options)
 
     def strengthened(self, factor: Array) -> "Reweighted":
-        if self.inverse_map is not None:
-            return dataclasses.replace(self, inverse_map=self.inverse_map.times(factor))
         return dataclasses.replace(self, maps=(*self.maps[:-1], self.maps[-1].times(factor)))
 
     def sliding(self, patch: Shape, weight: float) -> "Reweighted":
         W, sensors = (operator.rows_as(patch) for operator in self.operators().values())
-        repeated = (self.inverse_map or self.maps[-1]).pointwise()
+        repeated = self.maps[-1].pointwise()
         return Reweighted(Convolution(weight * W), Convolution(sensors), (repeated,), self.sigma)
 
     def _weights(self, weight_map: WeightMap, scale: Array | None, data: Array, last: Array | None = None) -> Array:
