@@ -25,11 +25,10 @@ def simulated(slices: np.ndarray) -> np.ndarray:
     return sigpy.fft(images, axes=(1, 2)) + random.normal(0, 0.008, (*images.shape, 2)) @ [1, 1j]
 
 
-def noise_level(y: np.ndarray, sampled: np.ndarray) -> float:
-    """From the outermost tenth of the samples, which hold little else."""
-    radius = np.hypot(*np.meshgrid(*(np.linspace(-1, 1, size) for size in sampled.shape), indexing="ij"))
-    outer = y[:, sampled & (radius >= np.quantile(radius[sampled], 0.9))]
-    return float(np.sqrt(np.mean(np.abs(outer) ** 2) / 2))
+def noise_level(full: np.ndarray) -> float:
+    """Of each part. The corners of k-space hold little else, and stand in for a scanner's noise scan."""
+    ends = np.r_[:12, -12:0]
+    return float(np.sqrt(np.mean(np.abs(full[:, ends[:, None], ends]) ** 2) / 2))
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -44,11 +43,12 @@ def main(argv: list[str] | None = None) -> None:
     maps = sigpy.mri.app.EspiritCalib(full, show_pbar=False).run()
     reference = np.abs(np.sum(maps.conj() * sigpy.ifft(full, axes=(1, 2)), axis=0))
     sampled = sigpy.mri.poisson(reference.shape, ACCELERATION, calib=CALIBRATION, seed=1).real > 0
-    y, reference = sampled * full / reference.max(), reference / reference.max()
-    A, sigma, covered = blorc.Coils(maps, sampled, centred=True), noise_level(y, sampled), np.abs(maps).any(axis=0)
+    full, reference = full / reference.max(), reference / reference.max()
+    y = sampled * full
+    A, sigma, covered = blorc.Coils(maps, sampled, centred=True), noise_level(full), np.abs(maps).any(axis=0)
 
     def score(x: Any) -> float:
-        return common.scores([covered * np.abs(x)], [reference])[0]
+        return float(common.scores([covered * np.abs(x)], [reference])[0])
 
     def by_peer(app: Any, weight: float) -> np.ndarray:
         return app(y, maps, weight, max_iter=100, show_pbar=False).run()

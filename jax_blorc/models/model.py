@@ -106,7 +106,7 @@ class Model:
             strength: A factor on that weight, which acts as a factor on `sigma` does.
             channel_axis: The axis of colour or other channels, which are denoised in a decorrelated space.
             options: Solver settings. Default: the model's `iterations`, or convergence with a warning.
-                With A, it runs until x has settled (`Options(settle=0.05, max_iter=500)`), or warns.
+                With A, it runs until x has settled (`Options(settle=0.03, max_iter=500)`), or warns.
                 The derivative is exact only where the solve and its own solve converge.
         """
         y, levels, factor = (

@@ -25,10 +25,11 @@ from jax_blorc.transforms import dct_basis
 if TYPE_CHECKING:
     from jax_blorc.models.model import Model
 
-SETTLED = Options(settle=0.05, max_iter=500)
+SETTLED = Options(settle=0.03, max_iter=500)
 LEAST_NOISE = 0.01  # Of the contrast. Without any penalty, nothing would fill in what A does not see.
 # A strength curve is made for denoising. Where A loses detail too, the best factor varies more widely.
 CURVE_FACTOR, CURVE_POWER = 1.15, 1.4
+COMPLEX_FACTOR = 0.75  # Where A joins two parts of x. All three were chosen on simulated measurements.
 
 
 @functools.partial(jax.jit, static_argnames="channel_axis")
@@ -103,6 +104,8 @@ def _reconstructed(
     """For a flat batch."""
     scheme, (A, factor, noise_gain) = _scheme_for(model, shape), normalised(A, shape, len(y), sigma.dtype)
     y = factor * y
+    if A.returns_complex(shape, sigma.dtype) and not A.complex_data and model.strength is not None:
+        strength = COMPLEX_FACTOR * strength
     level = strength * jnp.maximum(sigma * noise_gain, LEAST_NOISE * contrast(A, y, shape))
     level = jnp.where(sigma >= 0, jnp.where(level == 0, model.sigma, level), jnp.nan)  # Any level keeps a flat signal.
     rows = fit_together(scheme.penalty, A, y)[1].valid_shape

@@ -68,6 +68,9 @@ class Blur(ForwardModel):
             raise ValueError(f"A blur kernel of shape {self.kernel.shape} does not fit signals of shape {shape}.")
         return measured, shape
 
+    def field_of_view(self, shape: Shape) -> Array | bool:
+        return jnp.pad(jnp.ones(np.subtract(shape, np.sum(self.margins, axis=1)), bool), self.margins)
+
     def spectrum(self, shape: Shape) -> Array | None:
         return self.nearest_spectrum(shape) if self.edges == "periodic" else None
 

@@ -9,9 +9,11 @@ import numpy as np
 from jax import Array
 
 from jax_blorc.operators.arrays import Shape, as_flags, as_floats, broadcast
-from jax_blorc.operators.batch import ratio
+from jax_blorc.operators.batch import multiply_spectrum, ratio
 from jax_blorc.operators.forward import Curvature, ForwardModel
 from jax_blorc.operators.fourier import symmetrised
+
+OUTSIDE_SHIFT = 0.1  # The region without maps is bounded, so it has none of the lowest frequencies.
 
 
 @jax.tree_util.register_dataclass
@@ -69,6 +71,9 @@ class Coils(ForwardModel):
     def measured(self, y: Array) -> Array:
         return jnp.where(broadcast("Coils' mask", jnp.asarray(self.sampled), jnp.shape(y), "y's shape"), y, 0)
 
+    def field_of_view(self, shape: Shape) -> Array | bool:
+        return self._power > 0
+
     def curvature(self, shape: Shape, like: Array) -> Curvature:
         largest = jnp.max(self._power)
         return Curvature(jnp.where(largest > 0, largest, 1), jnp.maximum(jnp.mean(self._zero_first), 0.01), exact=False)
@@ -81,6 +86,15 @@ class Coils(ForwardModel):
         # Maps are often zero round the object. The level is that inside it.
         shares = ratio(self._power, jnp.sum(self._power))
         return symmetrised(seen * (math.sqrt(math.prod(shape)) * jnp.sum(shares**2)))
+
+    def edge_factors(self, shape: Shape, inverse: Array) -> tuple[Array, ...]:
+        # Where the maps are zero, the penalty alone holds x.
+        penalty = jnp.maximum(ratio(1.0, inverse) - self.nearest_spectrum(shape), 0)
+        return (ratio(1.0, penalty + OUTSIDE_SHIFT * jnp.mean(penalty)),)
+
+    def precondition(self, x: Array, inverse: Array, edges: tuple[Array, ...]) -> Array:
+        seen = jnp.broadcast_to(self.field_of_view(self.shape), x.shape)
+        return multiply_spectrum(x, inverse) + jnp.where(seen, 0, multiply_spectrum(jnp.where(seen, 0, x), edges[0]))
 
     @property
     def _power(self) -> Array:

@@ -64,6 +64,9 @@ class Scaled(Derived):
     def shapes(self, data: Shape, rank: int, dtype: Any) -> tuple[Shape, Shape]:
         return self.A.shapes(data, rank, dtype)
 
+    def field_of_view(self, shape: Shape) -> Array | bool:
+        return self.A.field_of_view(shape)
+
     def spectrum(self, shape: Shape) -> Array | None:
         return self._squared(self.A.spectrum(shape))
 

@@ -71,6 +71,10 @@ class ForwardModel(abc.ABC):
         """y with zeros wherever it holds no data."""
         return y
 
+    def field_of_view(self, shape: Shape) -> Array | bool:
+        """False where x lies outside what was measured, and is only continued by the penalty."""
+        return True
+
     def spectrum(self, shape: Shape) -> Array | None:
         """The eigenvalues of AᵀA as `rfftn` lays them out, if the FFT diagonalises it."""
         return None
@@ -80,7 +84,7 @@ class ForwardModel(abc.ABC):
         return self.spectrum(shape)
 
     def edge_factors(self, shape: Shape, inverse: Array) -> tuple[Array, ...]:
-        """What `precondition` needs besides `inverse`, where AᵀA departs from `nearest_spectrum` at the edges."""
+        """What `precondition` needs besides `inverse`, where AᵀA departs from `nearest_spectrum` at its edges."""
         return ()
 
     def precondition(self, x: Array, inverse: Array, edges: tuple[Array, ...]) -> Array:

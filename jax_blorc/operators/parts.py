@@ -53,8 +53,17 @@ class OnParts(Derived):
     def normal(self, x: Array) -> Array:
         return self._as_parts(self.A.normal(self._as_complex(x)))
 
+    def field_of_view(self, shape: Shape) -> Array | bool:
+        return jnp.broadcast_to(self.A.field_of_view(self.own_shape), (2, *self.own_shape)).reshape(shape)
+
     def nearest_spectrum(self, shape: Shape) -> Array | None:
         return self.A.nearest_spectrum(self.own_shape)
+
+    def edge_factors(self, shape: Shape, inverse: Array) -> tuple[Array, ...]:
+        return self.A.edge_factors(self.own_shape, inverse)
+
+    def precondition(self, x: Array, inverse: Array, edges: tuple[Array, ...]) -> Array:
+        return self.A.precondition(x, inverse, edges)
 
     def curvature(self, shape: Shape, like: Array) -> Curvature:
         return self.A.curvature(self.own_shape, like)

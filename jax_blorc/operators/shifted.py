@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 # ADMM restarts CG from its last answer, so a modest reduction per call keeps ahead of the outer error.
 CG_REDUCTION = 0.1
-FITTED_CG_REDUCTION = 0.3  # A preconditioner that fits A makes the residual a fair measure of the error.
+FITTED_CG_REDUCTION = 0.4  # A preconditioner that fits A makes the residual a fair measure of the error.
 CG_STEPS = 30
 LARGEST_WRITTEN_OUT = 2**22  # Entries. A larger matrix-free W is never written out as a matrix.
 

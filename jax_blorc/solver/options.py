@@ -41,7 +41,8 @@ class Options:
         probe: Has no effect on the result. In reverse mode, the gradient with respect to it is the
             number of backward solves that did not converge, which tells of them without a callback.
         settle: A looser test for large images, or None. ADMM also stops, and counts as converged, once as many
-            iterations again would at the present pace move x by less than this fraction of its standard deviation.
+            iterations again would at the present pace move x by less than this fraction of its standard deviation,
+            both within A's `field_of_view`.
     """
 
     tol: float | Array | None = None

@@ -1,12 +1,11 @@
 """ADMM's stopping test."""
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jax_blorc.operators.batch import each, norms, total
+from jax_blorc.operators.batch import each, norms, ratio, total
 from jax_blorc.solver.problem import Problem
 
 
@@ -37,5 +36,7 @@ def judge(problem: Problem, rho: Array, state: Array, dual: Array, residual: Arr
 def has_settled(problem: Problem, before: Array, after: Array, stretch: Array) -> Array:
     """Whether `stretch` times the change between two corrections is within `Options.settle`."""
     x = problem.origin + after
-    moved, spread = norms(after - before, x - each(total(x) / math.prod(x.shape[1:]), x))
+    seen = jnp.broadcast_to(problem.system.A.field_of_view(problem.W.shape), x.shape).astype(x.dtype)
+    mean = ratio(total(seen * x), total(seen))
+    moved, spread = norms(seen * (after - before), seen * (x - each(mean, x)))
     return stretch * moved <= jnp.asarray(problem.settle) * spread
