@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jax_blorc.operators.arrays import Shape, as_array, cast_floats, opaque, parameters_of
+from jax_blorc.operators.batch import signal_axes
 from jax_blorc.operators.convolution import Convolution
 from jax_blorc.operators.dense import Dense
 from jax_blorc.operators.forward import ForwardModel
@@ -28,6 +29,7 @@ from jax_blorc.solver.options import Options, Solution, WarmStart
 ROUNDS = 3
 FIRST_SHARE = 0.5  # The first weights are those of a flat signal, which are too strong for any other.
 MISSING_NOISE = 0.4  # A hides part of the noise that the map expects. This much variance stands in for it.
+LEAST_SENSED = 0.1  # Of x's standard deviation. At a lower noise level, the map would take everything for an edge.
 
 
 @jax.tree_util.register_dataclass
@@ -151,15 +153,18 @@ class Reweighted(Scheme):
         return results
 
     def reconstruct(self, y: Array, A: ForwardModel, scale: Array | None, options: Options) -> Solution:
-        def from_parts(data: Array, x: Array) -> Array:
-            noisy, previous = self._features(data, scale, MISSING_NOISE), self._features(x, scale)
+        given = jnp.ones((), y.real.dtype) if scale is None else scale
+
+        def from_parts(level: Array, data: Array, x: Array) -> Array:
+            noisy, previous = self._features(data, level, MISSING_NOISE), self._features(x, level)
             return weights_from(self.maps[-1], noisy, previous, _spatial_axes(self.penalty))
 
         def weigh(x: Array, first: Array) -> Array:
             # A minimiser x is also the denoised version of x + Aᵀ(y − Ax), which so stands for the noisy signal.
             data = jnp.where(first, 0, x + A.adjoint(y - A.apply(x)))
-            share = jnp.where(first, FIRST_SHARE, 1) * (1 if scale is None else scale)
-            return share * by_parts(from_parts, data, x)
+            variance = jnp.var(x, axis=signal_axes(x)).reshape(-1, *(1,) * (_spatial_axes(self.penalty) + 1))
+            level = jnp.sqrt(jnp.maximum(given**2, variance * (LEAST_SENSED / self.sigma) ** 2))
+            return jnp.where(first, FIRST_SHARE, 1) * given * by_parts(functools.partial(from_parts, level), data, x)
 
         return solve_in_rounds(self.W, y, A, weigh, ROUNDS, options)
 

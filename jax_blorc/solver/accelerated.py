@@ -10,7 +10,7 @@ from jax_blorc.operators.batch import choose, repeat_while
 from jax_blorc.operators.shifted import Factors
 from jax_blorc.solver import anderson
 from jax_blorc.solver.admm import dual_at
-from jax_blorc.solver.balancing import balanced_rho
+from jax_blorc.solver.balancing import balanced_rho, rho_for_signal
 from jax_blorc.solver.blocks import Direct, Point, blocks_for
 from jax_blorc.solver.problem import Candidate, Problem, Warm
 from jax_blorc.solver.starting import start
@@ -53,6 +53,9 @@ def accelerated_admm(
         next_review=jnp.int32(FIRST_REVIEW),
         block=jnp.int32(FIRST_BLOCK),
     )
+    if problem.settle is not None and not problem.is_denoising:
+        # Such a solve may end before the first review, and under a poor ρ it would creep as if it had settled.
+        first = _with_rho(problem, first, rho_for_signal(problem, factors.rho, correction))._replace(stale=first.stale)
 
     def unfinished(run: Run) -> Array:
         waiting = jnp.sum(~run.point.verdict.converged, dtype=zero.dtype)
@@ -91,17 +94,22 @@ def _after_block(blocks: Direct, run: Run, max_iter: int) -> Run:
 
 
 def _reviewed(problem: Problem, run: Run) -> Run:
+    longer = (run.done >= 8 * run.block) & (run.block < LONGEST_BLOCK)
+    run = run._replace(
+        history=run.history._replace(depth=jnp.where(longer, jnp.minimum(run.history.depth, 0), run.history.depth)),
+        next_review=run.done + jnp.maximum(FIRST_REVIEW, run.done // 2),
+        block=jnp.where(longer, 2 * run.block, run.block),
+    )
+    return _with_rho(problem, run, balanced_rho(problem, run.factors.rho, run.point.verdict))
+
+
+def _with_rho(problem: Problem, run: Run, rho: Array) -> Run:
     """With a new ρ, each signal keeps its u and z, and the next block only tests it afresh."""
     old = run.factors.rho
-    rho = balanced_rho(problem, old, run.point.verdict)
     dual, changed = dual_at(problem, old, run.point.state), rho != old
-    longer = (run.done >= 8 * run.block) & (run.block < LONGEST_BLOCK)
-    depth = jnp.where(longer, jnp.minimum(run.history.depth, 0), run.history.depth)
     return run._replace(
         point=run.point._replace(state=dual + rho / old * (run.point.state - dual)),
         factors=lax.cond(changed, lambda: problem.system.factorise(rho), lambda: run.factors),
-        history=run.history._replace(depth=jnp.where(changed, -1, depth)),
+        history=run.history._replace(depth=jnp.where(changed, -1, run.history.depth)),
         stale=changed,
-        next_review=run.done + jnp.maximum(FIRST_REVIEW, run.done // 2),
-        block=jnp.where(longer, 2 * run.block, run.block),
     )

@@ -5,11 +5,13 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jax_blorc.operators.batch import totals
+from jax_blorc.operators.batch import total, totals
 from jax_blorc.solver.problem import Problem
 from jax_blorc.solver.stopping import Verdict
 
 IMBALANCE = 2.0
+THRESHOLD = 0.35  # Of a signal's standard deviation.
+MOST_CHANGE = 30.0
 
 
 def balanced_rho(problem: Problem, rho: Array, verdict: Verdict) -> Array:
@@ -21,3 +23,12 @@ def balanced_rho(problem: Problem, rho: Array, verdict: Verdict) -> Array:
     mean = summed[0] / jnp.maximum(count[0], 1)
     limit = problem.eps**problem.system.RHO_LIMIT
     return jnp.where(jnp.abs(mean) > math.log(IMBALANCE), jnp.clip(rho * jnp.exp(mean), 1 / limit, limit), rho)
+
+
+def rho_for_signal(problem: Problem, rho: Array, correction: Array) -> Array:
+    """The ρ at which the mean threshold c/ρ is a set share of the signal's standard deviation."""
+    mean_bound = total(problem.bound) / max(math.prod(problem.bound.shape[1:]), 1)
+    changes = jnp.log(mean_bound / (THRESHOLD * problem.deviation(correction) * rho))
+    usable = jnp.isfinite(changes)  # Not so for the derivative, or for a flat signal.
+    mean = jnp.sum(jnp.where(usable, changes, 0)) / jnp.maximum(jnp.sum(usable, dtype=rho.dtype), 1)
+    return rho * jnp.clip(jnp.exp(mean), 1 / MOST_CHANGE, MOST_CHANGE)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_blorc.operators.batch import norm, total
+from jax_blorc.operators.batch import each, norm, ratio, total
 from jax_blorc.operators.regularizer import Regularizer
 from jax_blorc.operators.shifted import ShiftedSystem
 
@@ -57,6 +57,20 @@ class Problem:
         """The residual that `tol` allows, given ‖u‖."""
         # ‖u‖ tracks the correction when the penalty is weak, and ‖a‖ when it is strong.
         return self.tol[signal] * (self.linear_norm[signal] + jnp.minimum(dual_norm, self.offset_norm[signal]))
+
+    # For `Options.settle`.
+
+    def rms_in_view(self, values: Array) -> Array:
+        return jnp.sqrt(self._mean_in_view(values**2))
+
+    def deviation(self, correction: Array) -> Array:
+        """The standard deviation of x."""
+        x = self.origin + correction
+        return self.rms_in_view(x - each(self._mean_in_view(x), x))
+
+    def _mean_in_view(self, values: Array) -> Array:
+        in_view = jnp.broadcast_to(self.system.A.field_of_view(self.W.shape), values.shape).astype(values.dtype)
+        return ratio(total(in_view * values), total(in_view))
 
     # For the methods of a `banded` system, which measure the error by the length of a Newton step.
 

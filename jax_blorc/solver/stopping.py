@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_blorc.operators.batch import each, norms, ratio, total
+from jax_blorc.operators.batch import norms
 from jax_blorc.solver.problem import Problem
 
 
@@ -35,8 +35,4 @@ def judge(problem: Problem, rho: Array, state: Array, dual: Array, residual: Arr
 
 def has_settled(problem: Problem, before: Array, after: Array, stretch: Array) -> Array:
     """Whether `stretch` times the change between two corrections is within `Options.settle`."""
-    x = problem.origin + after
-    seen = jnp.broadcast_to(problem.system.A.field_of_view(problem.W.shape), x.shape).astype(x.dtype)
-    mean = ratio(total(seen * x), total(seen))
-    moved, spread = norms(seen * (after - before), seen * (x - each(mean, x)))
-    return stretch * moved <= jnp.asarray(problem.settle) * spread
+    return stretch * problem.rms_in_view(after - before) <= jnp.asarray(problem.settle) * problem.deviation(after)
