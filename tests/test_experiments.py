@@ -1,9 +1,15 @@
 import importlib
 import json
 
+import cvxpy
+import numpy as np
 import pytest
 from PIL import Image
+from references import matrix_of
 from skimage import data
+
+import jax_blorc as blorc
+from experiments.variation import total_variation
 
 
 def run(name, tmp_path, *arguments):
@@ -48,3 +54,15 @@ def test_image_benchmark(tmp_path):
     Image.fromarray(data.camera()[48:148, 200:300]).save(tmp_path / "a.png")
     numbers = run("bsd68", tmp_path, str(tmp_path), "--methods", "tv", "photo", "--sigmas", "25")
     assert numbers["photo, sigma 25"]["psnr"] > numbers["tv, sigma 25"]["psnr"] > 25
+
+
+def test_the_baseline_for_inverse_problems_finds_its_minimum(rng):
+    A = blorc.Blur(rng.random((2, 3)) / 3, edges="valid")
+    y, x = A.apply(rng.random((6, 7))), cvxpy.Variable((6, 7))
+    down = cvxpy.vstack([x[1:] - x[:-1], np.zeros((1, 7))]).flatten("C")
+    right = cvxpy.hstack([x[:, 1:] - x[:, :-1], np.zeros((6, 1))]).flatten("C")
+    misfit = cvxpy.sum_squares(matrix_of(A.apply, (6, 7)) @ x.flatten("C") - np.ravel(y))
+    cvxpy.Problem(
+        cvxpy.Minimize(misfit / 2 + 0.01 * cvxpy.sum(cvxpy.norm(cvxpy.vstack([down, right]), axis=0)))
+    ).solve()
+    np.testing.assert_allclose(total_variation(0.01, y, A, iterations=3000), x.value, atol=2e-3)

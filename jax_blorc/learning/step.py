@@ -1,6 +1,7 @@
 """One step of bilevel training."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -42,7 +43,7 @@ class Batch(NamedTuple):
     A: Any = None
     warm_start: Solution | WarmStart | None = None
     border: int = 0
-    as_model: bool = False  # Whether A is `normalised`, and x is found by `Scheme.reconstruct`.
+    level: float | None = None  # Of the noise, if A is `normalised` and x is to be found by `Scheme.reconstruct`.
 
 
 class Sums(NamedTuple):
@@ -107,7 +108,7 @@ def summed_loss(W: Any, batch: Batch, options: Options, probe: Array | float = 0
     scheme, clean = as_scheme(W), batch.clean
     options = dataclasses.replace(options, warn=False, probe=probe, differentiation="reverse")
     warm_start = batch.warm_start if scheme.resumes else None
-    if batch.as_model:
+    if batch.level is not None:
         solution = scheme.reconstruct(batch.noisy, batch.A, None, options)
     else:
         solution = scheme.solve(batch.noisy, A=batch.A, warm_start=warm_start, options=options)
@@ -119,7 +120,12 @@ def summed_loss(W: Any, batch: Batch, options: Options, probe: Array | float = 0
         )
     error = jnp.where(each(batch.include, clean), solution.x - clean.astype(solution.x.dtype), 0)
     inner = (slice(None), *(slice(batch.border, size - batch.border) for size in clean.shape[1:]))
-    return jnp.sum(total((error * error.conj()).real[inner])) / 2, solution
+    squares = total((error * error.conj()).real[inner])
+    if batch.level is not None:
+        # The few signals that A does not determine would drown the others. Above the noise, errors count in decibels.
+        noise = batch.level**2 * math.prod(error[inner].shape[1:])
+        squares = noise * jnp.log1p(squares / noise)
+    return jnp.sum(squares) / 2, solution
 
 
 def sums_of(W: Any, batch: Batch, options: Options) -> tuple[Sums, Solution]:

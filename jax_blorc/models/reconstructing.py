@@ -13,6 +13,7 @@ from jax_blorc.models.applying import mixed_channels, strength_of
 from jax_blorc.operators.arrays import Shape, as_complex, broadcast, cast_floats, opaque, result_dtype, working_dtype
 from jax_blorc.operators.batch import each
 from jax_blorc.operators.forward import ForwardModel
+from jax_blorc.operators.margins import WithMargins, free_margin
 from jax_blorc.operators.normalising import contrast, normalised
 from jax_blorc.regularizers.rounds import solve_in_rounds
 from jax_blorc.regularizers.scheme import Scheme, as_scheme
@@ -108,16 +109,19 @@ def _reconstructed(
         strength = COMPLEX_FACTOR * strength
     level = strength * jnp.maximum(sigma * noise_gain, LEAST_NOISE * contrast(A, y, shape))
     level = jnp.where(sigma >= 0, jnp.where(level == 0, model.sigma, level), jnp.nan)  # Any level keeps a flat signal.
+    margin = free_margin(shape, scheme.penalty.filter_shape)
+    A = WithMargins(A, margin) if margin else A
     rows = fit_together(scheme.penalty, A, y)[1].valid_shape
     scale = (level / model.sigma).reshape(-1, *(1,) * len(rows))
     if scheme.maps or model.strength is None:
         found = scheme.reconstruct(y, A, scale, options)
     else:
         found = _at_measured_strength(model, scheme, y, A, scale, options)
+    x = found.x[..., margin : -margin or None]
     if not options.warn:
-        return found.x
+        return x
     stage = "solve" if options.settle is None else "image has not settled: the solve"
-    return with_warning(found.x, stage, options.max_iter, found.converged, found.status != Status.INVALID_INPUT)
+    return with_warning(x, stage, options.max_iter, found.converged, found.status != Status.INVALID_INPUT)
 
 
 def _at_measured_strength(

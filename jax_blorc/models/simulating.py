@@ -17,6 +17,7 @@ from jax_blorc.operators.arrays import Shape, as_complex, cast_floats, opaque
 from jax_blorc.operators.batch import each
 from jax_blorc.operators.forward import ForwardModel
 from jax_blorc.operators.kinds import as_forward_model
+from jax_blorc.operators.margins import WithMargins
 from jax_blorc.operators.normalising import normalised
 from jax_blorc.regularizers.scheme import as_scheme
 from jax_blorc.signals import add_noise
@@ -63,7 +64,7 @@ class Instrument(NamedTuple):
         """The noise level at which its problem is one of denoising."""
         return self.sigma * float(normalised(self.example, shape, 1, jnp.float32).noise_gain[0])
 
-    def measure(self, level: float, key: Array, members: Array, batch: Batch) -> Batch:
+    def measure(self, level: float, margin: int, key: Array, members: Array, batch: Batch) -> Batch:
         """Each problem is scaled to the model's `level`, as `model(y, sigma, A=A)` does with its weights."""
         # The members use the small numbers.
         A, clean = self.A(jax.random.fold_in(key, 2**30)), batch.clean
@@ -78,7 +79,9 @@ class Instrument(NamedTuple):
             return add_noise(jax.random.fold_in(key, 2**30 + 1 + member), exact, factor * level / gain)
 
         y = jax.vmap(with_noise)(members, A.apply(clean), noise_gain)
-        return batch._replace(clean=clean, noisy=y, A=A, as_model=True)
+        if margin:
+            A, clean = WithMargins(A, margin), jnp.pad(clean, ((0, 0), (margin, margin)))
+        return batch._replace(clean=clean, noisy=y, A=A, border=batch.border + margin, level=level)
 
 
 def at_best_strength(W: Any, source: Source, key: Array) -> Any:

@@ -30,6 +30,7 @@ from jax_blorc.models.simulating import Instrument, at_best_strength
 from jax_blorc.operators.arrays import cast_floats
 from jax_blorc.operators.forward import Identity
 from jax_blorc.operators.kinds import as_forward_model
+from jax_blorc.operators.margins import free_margin
 from jax_blorc.regularizers.scheme import as_scheme
 from jax_blorc.solver.options import Options
 from jax_blorc.transforms import dct_filters
@@ -38,7 +39,7 @@ from jax_blorc.transforms import dct_filters
 TAPS = {1: (8,), 2: (5, 5), 3: (3, 3, 3)}
 CROP = {1: 256, 2: 48, 3: 16}
 ITERATIONS = {1: 40, 2: 12, 3: 12}
-THROUGH_A = Options(max_iter=20, smoothing=0.1, warn=False)
+ITERATIONS_THROUGH_A = {1: 40, 2: 20, 3: 20}
 
 
 def fit_model(
@@ -100,7 +101,9 @@ def fit_model(
         # The edges of whole signals are real, and must be learned.
         border = unmeasured if all(signal.shape == shape for signal in versions[0]) else max(border, unmeasured)
         level = getattr(start, "sigma", None) or instrument.level(shape)
-        measure = functools.partial(instrument.measure, level)
+        measure = functools.partial(
+            instrument.measure, level, free_margin(shape, as_scheme(start).penalty.filter_shape)
+        )
     if zero_mean:  # An offset then changes nothing, and would cost float32 its precision.
         means = [signal.mean(dtype=np.result_type(signal, np.float64)) for signal in versions[0]]
         versions = [[(s - mean).astype(_single(s)) for s, mean in zip(v, means, strict=True)] for v in versions]
@@ -132,7 +135,7 @@ def fit_model(
                 settings: dict[str, Any] = {"augment": augment, "zero_mean": zero_mean, "mesh": mesh}
                 start = fit_model(clean, key=key, sigma=level, steps=math.ceil(steps / 2), **settings).W
             start = at_best_strength(without_mean(start) if zero_mean else start, source, key)
-        options = options or THROUGH_A
+        options = options or Options(max_iter=ITERATIONS_THROUGH_A[axes], smoothing=0.1, warn=False)
     if optimizer is None:
         optimizer = in_dct_basis(default_optimizer(start, level, epochs * len(source.sizes)))
     if zero_mean:

@@ -23,6 +23,14 @@ class Derived(ForwardModel):
     def any_precision(self) -> bool:  # type: ignore[override]
         return self.A.any_precision
 
+    @property
+    def samplewise(self) -> bool:  # type: ignore[override]
+        return self.A.samplewise
+
+    @property
+    def complex_data(self) -> bool:  # type: ignore[override]
+        return self.A.complex_data
+
     def checked(self) -> Self:
         return self
 
@@ -43,14 +51,6 @@ class Scaled(Derived):
 
     A: ForwardModel
     factor: Array
-
-    @property
-    def samplewise(self) -> bool:  # type: ignore[override]
-        return self.A.samplewise
-
-    @property
-    def complex_data(self) -> bool:  # type: ignore[override]
-        return self.A.complex_data
 
     def apply(self, x: Array) -> Array:
         return self.factor * self.A.apply(x)

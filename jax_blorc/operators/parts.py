@@ -42,7 +42,7 @@ class OnParts(Derived):
     shape: Shape = dataclasses.field(metadata={"static": True})
     own_shape: Shape = dataclasses.field(metadata={"static": True})
 
-    complex_data = True
+    complex_data, samplewise = True, False
 
     def apply(self, x: Array) -> Array:
         return self.A.apply(self._as_complex(x))

@@ -150,3 +150,12 @@ def test_they_lower_for_accelerators(A, y):
 def test_errors_name_the_cause(make, message):
     with pytest.raises(ValueError, match=message):
         blorc.reconstruct(BANK, np.ones((6, 6)), make())
+
+
+@pytest.mark.parametrize(("taps", "shape"), [((5,), (12,)), ((1, 4), (6, 9)), ((3, 1, 1), (7, 4, 5))])
+def test_the_preconditioner_of_a_blur_along_one_axis_is_the_inverse(rng, taps, shape):
+    A, x = blorc.Blur(rng.random(taps), edges="valid"), rng.normal(size=(2, *shape))
+    inverse = 1 / (A.nearest_spectrum(shape) + 0.5)
+    np.testing.assert_allclose(
+        A.precondition(A.normal(x) + 0.5 * x, inverse, A.edge_factors(shape, inverse)), x, atol=2e-3
+    )

@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+import scipy.signal
+import tifffile
+from PIL import Image
+from references import rms
+from skimage import data
+
+import jax_blorc as blorc
+from jax_blorc.cli import main
+from jax_blorc.cli.files.document import FileError
+from jax_blorc.cli.psf import read_psf
+from jax_blorc.models import deconvolving
+
+PSF = np.array([[0, 0, 0, 0, 40], [0, 0, 0, 90, 0], [7, 30, 120, 0, 0], [0, 0, 60, 0, 0]], np.uint8)
+SCENE = data.camera()[80:140, 210:280].astype(float)
+BLURRED, TRUE = scipy.signal.convolve(SCENE, PSF / PSF.sum(), "valid"), SCENE[1:-2, 2:-2]
+
+
+def test_a_stack_is_deconvolved_in_place_with_its_dtype_and_its_gaps(tmp_path, monkeypatch, rng, capsys):
+    monkeypatch.chdir(tmp_path)
+    stack = rng.normal(100 * BLURRED + 5000, 150, (2, *BLURRED.shape)).astype(np.uint16)
+    stack[1, 5, 5] = 0
+    tifffile.imwrite("stack.tif", stack)
+    Image.fromarray(PSF).save("psf.png")
+    assert main(["denoise", "stack.tif", "-o", "out.tif", "--psf", "psf.png", "--missing", "0"]) == 0
+    result = tifffile.imread("out.tif")
+    assert result.dtype == np.uint16 and result[1, 5, 5] == 0 and "measured as white" in capsys.readouterr().out
+    for frame in result:
+        assert rms(frame[9:] / 100 - 50, TRUE[9:]) < 0.5 * rms(BLURRED, TRUE)
+
+    np.save("volume.npy", np.ones((3, 3, 3)))
+    assert main(["denoise", "stack.tif", "-o", "new.tif", "--psf", "volume.npy", "--missing", "0"]) == 1
+    assert "plane of focus" in capsys.readouterr().err and not (tmp_path / "new.tif").exists()
+
+
+def test_tiles_leave_no_seams(monkeypatch, rng):
+    model, kernel = blorc.Model(blorc.transforms.difference_filters(1, 0.1), 0.1), np.array([0.5, 0.3, 0.2])
+    y = rng.normal(np.convolve(np.repeat(rng.random(30), 10), kernel, "valid"), 0.02)
+    whole = deconvolving.deconvolve(model, y, kernel, 0.02, None)
+    monkeypatch.setitem(deconvolving.TILE_SIDES, 1, 100)
+    assert 0 < np.abs(deconvolving.deconvolve(model, y, kernel, 0.02, None) - whole).max() < 0.02
+
+
+@pytest.mark.parametrize("name", ["psf.npy", "psf.csv", "psf.png"])
+def test_a_psf_is_scaled_and_trimmed_round_its_centre(tmp_path, name):
+    padded = np.pad(PSF, 3)
+    np.save(tmp_path / "psf.npy", padded)
+    np.savetxt(tmp_path / "psf.csv", padded, delimiter=",", fmt="%d")
+    Image.fromarray(np.dstack([padded] * 3)).save(tmp_path / "psf.png")
+    np.testing.assert_allclose(read_psf(tmp_path / name), PSF / PSF.sum())
+
+
+@pytest.mark.parametrize(("values", "message"), [([[1.0, -1]], "sums to 0"), ([[1, np.nan]], "NaN")])
+def test_a_bad_psf_is_refused(tmp_path, values, message):
+    np.save(tmp_path / "psf.npy", values)
+    with pytest.raises(FileError, match=message):
+        read_psf(tmp_path / "psf.npy")
