@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_blorc.operators.batch import choose, repeat_while
+from jax_blorc.operators.batch import choose, repeat_while, varying_like
 from jax_blorc.operators.shifted import Factors
 from jax_blorc.solver import anderson
 from jax_blorc.solver.admm import dual_at
@@ -55,7 +55,8 @@ def accelerated_admm(
     )
     if problem.settle is not None and not problem.is_denoising:
         # Such a solve may end before the first review, and under a poor ρ it would creep as if it had settled.
-        first = _with_rho(problem, first, rho_for_signal(problem, factors.rho, correction))._replace(stale=first.stale)
+        rho = rho_for_signal(problem, factors.rho, correction)
+        first = _with_rho(problem, varying_like(first, rho), rho)._replace(stale=first.stale)
 
     def unfinished(run: Run) -> Array:
         waiting = jnp.sum(~run.point.verdict.converged, dtype=zero.dtype)

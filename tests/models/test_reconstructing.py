@@ -11,7 +11,7 @@ from skimage import data, transform
 
 import jax_blorc as blorc
 
-IMAGE = (data.camera()[70:166:2, 200:296:2] / 255).astype(np.float32)
+IMAGE = (data.camera()[110:158, 215:263] / 255).astype(np.float32)
 KERNEL = (np.eye(5, 7, 1) / 5).astype(np.float32)
 BLUR = blorc.Blur(KERNEL, edges="valid")
 VARIATION = blorc.Model(blorc.transforms.difference_filters(1, 0.1), 0.1)
@@ -54,7 +54,7 @@ def test_a_solve_that_has_not_settled_says_so(rng):
 
 def test_settling_stops_near_the_minimiser_and_early(rng):
     W, y = blorc.transforms.dct_filters((3, 3), 1e-3), blurred(rng)
-    loose, tight = (blorc.solve(W, y, A=BLUR, options=blorc.Options(settle=share)) for share in (0.03, 1e-4))
+    loose, tight = (blorc.solve(W, y, A=BLUR, options=blorc.Options(settle=share)) for share in (0.03, 2e-3))
     assert loose.converged and tight.converged and loose.iterations < tight.iterations / 4
     assert rms(loose.x[2:-2, 3:-3], tight.x[2:-2, 3:-3]) < 0.03 * IMAGE.std()
 

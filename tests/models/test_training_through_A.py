@@ -21,7 +21,7 @@ def test_filters_improve_through_a_valid_blur_and_the_run_resumes(rng):
     resumed = blorc.fit_model(list(clean[:30]), resume=saved[0], **arguments)
     np.testing.assert_allclose(resumed.W.filters, model.W.filters, rtol=1e-4, atol=1e-7)
     with pytest.raises(ValueError, match="forward model"):
-        blorc.fit_model(list(clean[:30]), resume=saved[0], **arguments | {"A": blorc.Blur(np.arange(5) / 10, "valid")})
+        blorc.fit_model(list(clean[:30]), resume=saved[0], **arguments | {"A": blorc.Blur(-np.ones(5) / 5, "valid")})
 
 
 def test_a_reweighted_model_learns_through_random_masks(rng):
