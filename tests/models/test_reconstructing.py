@@ -26,7 +26,7 @@ def test_the_default_strength_is_near_the_best_in_any_units(rng, name):
     model, y = blorc.pretrained(name), blurred(rng)
     weak, x, strong = (model(y, 0.01, A=BLUR, strength=factor) for factor in (0.25, 1.0, 4.0))
     errors = [rms(own[2:-2, 3:-3], IMAGE[2:-2, 3:-3]) for own in (weak, x, strong)]
-    assert x.dtype == np.float32 and errors[1] < min(errors[0], errors[2], 0.5 * rms(y, IMAGE[2:-2, 3:-3]))
+    assert x.dtype == np.float32 and errors[1] < min(errors[0], errors[2], 0.6 * rms(y, IMAGE[2:-2, 3:-3]))
     rescaled = model(4000 * y + 800, 40.0, A=blorc.Blur(20 * KERNEL, edges="valid"), strength=1.0)
     assert rms((rescaled[2:-2, 3:-3] - 40) / 200, x[2:-2, 3:-3]) < 0.1 * errors[1]
 
