@@ -36,7 +36,7 @@ def row(images: dict[str, Any], path: Path) -> None:
     """Titled images in [0, 1], side by side."""
     height, width = np.shape(next(iter(images.values())))
     side = 12.5 / len(images)
-    figure = Figure(figsize=(12.5, side * height / width + 0.5), layout="constrained")
+    figure = Figure(figsize=(12.5, side * height / width + 0.65), layout="constrained")
     for axes, (title, image) in zip(figure.subplots(1, len(images)), images.items(), strict=True):
         picture(axes, image, title)
     figure.savefig(path, dpi=110)

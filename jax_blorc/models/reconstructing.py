@@ -28,9 +28,10 @@ if TYPE_CHECKING:
 
 SETTLED = Options(settle=0.03, max_iter=500)
 LEAST_NOISE = 0.01  # Of the contrast. Without any penalty, nothing would fill in what A does not see.
-# A strength curve is made for denoising. Where A loses detail too, the best factor varies more widely.
+# A strength curve is made for denoising. Where A loses detail too, the best factor varies more widely, and it is
+# lower for a complex A. These were chosen on simulated measurements.
 CURVE_FACTOR, CURVE_POWER = 1.15, 1.4
-COMPLEX_FACTOR = 0.75  # Where A joins two parts of x. All three were chosen on simulated measurements.
+COMPLEX_FACTOR = 0.75
 
 
 @functools.partial(jax.jit, static_argnames="channel_axis")
@@ -48,7 +49,7 @@ def reconstruct_with(
     broadcast("sigma", sigma, y.shape, "y's shape")
     model, y, sigma, A, strength = cast_floats(opaque((model, y, sigma.astype(dtype), A, strength)), dtype)
     y = as_complex(y, dtype) if jnp.iscomplexobj(y) else y.astype(dtype)
-    own_arrays_for(A, y)
+    own_arrays_for(A, y)  # For its errors.
 
     def channels_first(array: Array) -> Array:
         array = jnp.expand_dims(array, range(y.ndim - array.ndim))
@@ -69,18 +70,15 @@ def reconstruct_with(
     mix = dct_basis((len(data),)) if mixes else None
     own = {name: jnp.broadcast_to(array, data.shape) for name, array in own.items()}
     data = A.with_own(own).measured(data)
-    signals = (
-        data if mix is None else mixed_channels(mix, data),
-        own,
-        jnp.broadcast_to(sigma.reshape(sigma.shape[: len(batch)]), batch),
-    )
+    data = data if mix is None else mixed_channels(mix, data)
+    sigma = jnp.broadcast_to(sigma.reshape(sigma.shape[: len(batch)]), batch)
 
     def on_one_device(shared: Any, signals: Any) -> Array:
         (model, A, strength, options), local = shared, signals[2].shape
         y, own, sigma = jax.tree.map(lambda leaf: leaf.reshape(math.prod(local), *leaf.shape[len(local) :]), signals)
         return _reconstructed(model, y, sigma, A.with_own(own), shape, strength, options).reshape(local + shape)
 
-    x = per_device(on_one_device, len(batch))((model, A.shared_part(), strength, options), signals)
+    x = per_device(on_one_device, len(batch))((model, A.shared_part(), strength, options), (data, own, sigma))
     x = x if mix is None else mixed_channels(mix.T, x)
     if channel_axis is not None:
         keeps_place = x.ndim == y.ndim or channel_axis % y.ndim < len(batch)
@@ -103,7 +101,8 @@ def _reconstructed(
     model: "Model", y: Array, sigma: Array, A: ForwardModel, shape: Shape, strength: Array, options: Options
 ) -> Array:
     """For a flat batch."""
-    scheme, (A, factor, noise_gain) = _scheme_for(model, shape), normalised(A, shape, len(y), sigma.dtype)
+    scheme = _scheme_for(model, shape)
+    A, factor, noise_gain = normalised(A, shape, len(y), sigma.dtype)
     y = factor * y
     if A.returns_complex(shape, sigma.dtype) and not A.complex_data and model.strength is not None:
         strength = COMPLEX_FACTOR * strength

@@ -100,10 +100,9 @@ def fit_model(
         shape, unmeasured = instrument.crop_shape(versions[0], side, is_default=crop is None)
         # The edges of whole signals are real, and must be learned.
         border = unmeasured if all(signal.shape == shape for signal in versions[0]) else max(border, unmeasured)
-        level = getattr(start, "sigma", None) or instrument.level(shape)
-        measure = functools.partial(
-            instrument.measure, level, free_margin(shape, as_scheme(start).penalty.filter_shape)
-        )
+        level = getattr(start, "sigma", None) or instrument.level(shape)  # A `Reweighted` has a level of its own.
+        margin = free_margin(shape, as_scheme(start).penalty.filter_shape)
+        measure = functools.partial(instrument.measure, level, margin)
     if zero_mean:  # An offset then changes nothing, and would cost float32 its precision.
         means = [signal.mean(dtype=np.result_type(signal, np.float64)) for signal in versions[0]]
         versions = [[(s - mean).astype(_single(s)) for s, mean in zip(v, means, strict=True)] for v in versions]
