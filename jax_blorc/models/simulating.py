@@ -24,7 +24,7 @@ from jax_blorc.signals import add_noise
 from jax_blorc.solver.arguments import own_arrays_for
 from jax_blorc.solver.options import Options
 
-TUNING_BATCHES = 4
+TUNING_SAMPLES, TUNING_BATCHES = 8192, (4, 16)  # Short signals differ widely, so they need more batches.
 MOST_SEARCHES = 5  # Each goes on from the end of the range of the one before.
 TUNING = Options(settle=0.05, max_iter=100, warn=False)
 
@@ -84,9 +84,11 @@ class Instrument(NamedTuple):
         return batch._replace(clean=clean, noisy=y, A=A, border=batch.border + margin, level=level)
 
 
-def at_best_strength(W: Any, source: Source, key: Array) -> Any:
+def at_best_strength(W: Any, source: Source, shape: Shape, key: Array) -> Any:
     """W with the factor on its penalty that does best on a few batches, solved as a model solves them."""
-    members, keys = jnp.arange(source.sizes[0]), jax.random.split(key, TUNING_BATCHES)
+    members = jnp.arange(source.sizes[0])
+    batches = np.clip(TUNING_SAMPLES // (len(members) * math.prod(shape)), *TUNING_BATCHES)
+    keys = jax.random.split(key, int(batches))
     for _ in range(MOST_SEARCHES):
         trials = [as_scheme(W).strengthened(jnp.float32(factor)).unwrapped() for factor in np.exp(LOG_FACTORS)]
         losses = [

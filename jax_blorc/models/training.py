@@ -133,7 +133,7 @@ def fit_model(
             if W is None:
                 settings: dict[str, Any] = {"augment": augment, "zero_mean": zero_mean, "mesh": mesh}
                 start = fit_model(clean, key=key, sigma=level, steps=math.ceil(steps / 2), **settings).W
-            start = at_best_strength(without_mean(start) if zero_mean else start, source, key)
+            start = at_best_strength(without_mean(start) if zero_mean else start, source, shape, key)
         options = options or Options(max_iter=ITERATIONS_THROUGH_A[axes], smoothing=0.1, warn=False)
     if optimizer is None:
         optimizer = in_dct_basis(default_optimizer(start, level, epochs * len(source.sizes)))
@@ -144,7 +144,7 @@ def fit_model(
         options=default_options(start, Identity()) if options is None else options,
         validate=None, callback=callback, resume=resume,
     )  # fmt: skip
-    learned = result.W if instrument is None else at_best_strength(result.W, source, key)
+    learned = result.W if instrument is None else at_best_strength(result.W, source, shape, key)
     return Model(learned, level, iterations=ITERATIONS[axes], history=result.history, noise_gain=pairs.noise_gain)
 
 

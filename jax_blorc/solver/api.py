@@ -169,11 +169,16 @@ def _solve_flat(W: Regularizer, A: ForwardModel, signals: Signals, options: Opti
 def _validity(signals: Signals, shared: Any) -> Array:
     """For each signal, whether all the numbers of its problem are finite, and its weights not negative."""
     valid = everywhere((signals.weights >= 0) & (signals.weights < jnp.inf))
-    for leaf in (signals.y, *signals.own_arrays.values()):
+    for leaf in _inexact_leaves((signals.y, signals.own_arrays)):
         valid &= everywhere(jnp.isfinite(leaf))
-    for leaf in jax.tree.leaves(shared):
+    for leaf in _inexact_leaves(shared):
         valid &= ~anywhere(~jnp.isfinite(leaf))
     return valid
+
+
+def _inexact_leaves(tree: Any) -> list[Array]:
+    """A mask is always finite, which XLA would take many seconds to work out for a large one."""
+    return [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)]
 
 
 def _minimise_batch(warn: bool, shared: Any, batch: Any) -> Minimum:
