@@ -66,7 +66,7 @@ def main(argv: list[str] | None = None) -> None:
         seconds = np.median([common.timed(method)[1] for _ in range(1 if arguments.quick else 5)])
         numbers[name] = {"psnr": round(score(x), 2), "s": round(seconds, 2), "first call, s": round(first, 1)}
         pictures[f"{name}\n{score(x):.2f} dB"] = covered * np.abs(x)
-    figures.row({name: image / 0.8 for name, image in pictures.items()}, common.output_path(arguments, "mri.jpg"))
+    figures.row(pictures, common.output_path(arguments, "mri.jpg"))
     common.report(arguments, "mri", numbers)
 
 
