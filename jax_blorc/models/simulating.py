@@ -72,7 +72,7 @@ class Instrument(NamedTuple):
             A = A.with_own(own_arrays_for(A, A.apply(clean)))
         A, factor, noise_gain = normalised(A, clean.shape[1:], len(clean), jnp.float32)
         clean = clean * each(level / (self.sigma * noise_gain), clean)
-        if A.returns_complex(clean.shape[1:], jnp.float32) and not A.complex_data:
+        if A.takes_complex(clean.shape[1:], jnp.float32):
             clean = as_complex(clean, jnp.float32)
 
         def with_noise(member: Array, exact: Array, gain: Array) -> Array:

@@ -62,6 +62,10 @@ class ForwardModel(abc.ABC):
         """Whether Ax is complex for a real x."""
         return self.complex_data or jnp.issubdtype(self._output(shape, dtype).dtype, jnp.complexfloating)
 
+    def takes_complex(self, shape: Shape, dtype: Any) -> bool:
+        """Whether x is complex whatever y is."""
+        return not self.complex_data and self.returns_complex(shape, dtype)
+
     def _output(self, shape: Shape, dtype: Any) -> jax.ShapeDtypeStruct:
         # The arrays of a batch would add its axes to the result.
         lone = self.with_own({name: jnp.zeros((), jnp.result_type(own)) for name, own in self.own_arrays().items()})
@@ -103,7 +107,7 @@ class ForwardModel(abc.ABC):
         # Three steps of the power method, from a fixed random vector.
         probe = jax.random.normal(jax.random.key(np.uint32(0)), (1, *shape), jnp.float32).astype(like.dtype)
         probe = probe / size(probe) + like
-        if self.returns_complex(shape, like.dtype) and not self.complex_data:
+        if self.takes_complex(shape, like.dtype):
             probe = as_complex(probe, like.dtype)
         image = first.normal(probe)
         mean = jnp.sum(probe * image).real
