@@ -18,6 +18,7 @@ EXAMPLES = {
 @pytest.mark.parametrize("page", [name for name, blocks in EXAMPLES.items() if blocks])
 def test_examples_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
     with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
         exec(compile("\n".join(EXAMPLES[page]), page, "exec"), {})
 

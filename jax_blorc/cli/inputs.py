@@ -39,6 +39,12 @@ class Item:
         channels = Layout.of(self.values, self.axes, self.channel_axis).channels
         return list(channels.reshape(-1, *channels.shape[2:]))
 
+    def signals(self, apart: bool) -> list[np.ndarray]:
+        """Each member of the stack with its channels first, or each channel `apart` as such a member."""
+        if apart:
+            return [plane[None] for plane in self.planes()]
+        return list(Layout.of(self.values, self.axes, self.channel_axis).channels.swapaxes(0, 1))
+
 
 @contextlib.contextmanager
 def naming(label: str) -> Iterator[None]:

@@ -15,6 +15,7 @@ from jax_blorc.learning.loop import FitResult
 from jax_blorc.models.atomic import check_writable
 from jax_blorc.models.calibration import calibrate
 from jax_blorc.models.checkpoint import load_checkpoint, save_checkpoint
+from jax_blorc.models.decorrelating import decorrelated
 from jax_blorc.models.layout import KINDS
 from jax_blorc.models.noise import measure_noise
 from jax_blorc.models.noise.white import unguarded_estimate
@@ -22,9 +23,11 @@ from jax_blorc.models.pairing import assumes_white_noise, pairing
 from jax_blorc.models.storage import save
 from jax_blorc.models.training import CROP, TAPS, fit_model
 from jax_blorc.regularizers.reweighted import Reweighted
+from jax_blorc.regularizers.scheme import as_scheme
 from jax_blorc.transforms import dct_filters
 
 CALIBRATION_SIGNALS, CALIBRATION_SIDE = 6, {1: 4096, 2: 120, 3: 28}
+DILATIONS = {1: (1, 2, 4, 8), 2: (1, 2, 4), 3: (1, 2)}
 
 
 def run(arguments: Namespace) -> int:
@@ -32,14 +35,19 @@ def run(arguments: Namespace) -> int:
     check_writable(arguments.output, force=arguments.force)
     resume = _resume_from(checkpoint, arguments)
     data, source = _training_data(arguments, resume)
-    key, level = jax.random.key(arguments.seed), pairing(**data).level
-    signals = data.get("clean") or data["noisy"]
-    axes = signals[0].ndim
-    say(f"training on {source}: {len(signals)} {KINDS[axes]}, {arguments.steps} steps")
+    planes = data = _without_lone_channels(data)
+    if "channel_axis" in data:
+        clean, noisy, repeat, sigma = map(data.get, ("clean", "noisy", "repeat", "sigma"))
+        planes = {"sigma": sigma, **decorrelated(clean, noisy, repeat, sigma, channel_axis=0).data}
+    key, level = jax.random.key(arguments.seed), pairing(**planes).level
+    signals = planes.get("clean") or planes["noisy"]
+    axes, count = signals[0].ndim, len(data.get("clean") or data["noisy"])
+    say(f"training on {source}: {count} {KINDS[axes]}, {arguments.steps} steps")
 
     W: Any = dct_filters(TAPS[axes] if arguments.taps is None else (arguments.taps,) * axes, level)
     if arguments.passes > 1:
-        W = Reweighted.create(W, level, key=key, passes=arguments.passes)
+        deep = resume is None or as_scheme(resume.W).links_channels  # A checkpoint keeps its kind of weight map.
+        W = Reweighted.create(W, level, key=key, passes=arguments.passes, dilations=DILATIONS[axes] if deep else None)
     with training_bar("training") as advance:
 
         def after_epoch(result: FitResult) -> None:
@@ -62,6 +70,14 @@ def run(arguments: Namespace) -> int:
     return 0
 
 
+def _without_lone_channels(data: dict[str, Any]) -> dict[str, Any]:
+    """With `channel_axis` if any signal has several channels, and otherwise with that axis removed."""
+    versions = {name: signals for name, signals in data.items() if name != "sigma"}
+    if any(len(signal) > 1 for signals in versions.values() for signal in signals):
+        return data | {"channel_axis": 0}
+    return data | {name: [signal[0] for signal in signals] for name, signals in versions.items()}
+
+
 def _middle(signal: np.ndarray, side: int) -> np.ndarray:
     return signal[tuple(slice(max(size - side, 0) // 2, (size + side) // 2) for size in signal.shape)]
 
@@ -77,7 +93,8 @@ def _resume_from(checkpoint: Path, arguments: Namespace) -> FitResult | None:
 
 
 def _training_data(arguments: Namespace, resume: FitResult | None) -> tuple[dict[str, Any], str]:
-    """The data arguments of `fit_model`, and a description of them."""
+    """The data arguments of `fit_model`, and a description of them. Each signal has its channels first."""
+    apart = resume is not None and "linked channels" not in resume.settings  # As in the run of that checkpoint.
     clean, noisy, repeat, sigma = arguments.clean, arguments.noisy, arguments.repeat, arguments.sigma
     if repeat and (clean or not noisy):
         raise ValueError("--repeat is a second recording of the scenes in --noisy; give those two, and no --clean")
@@ -85,11 +102,11 @@ def _training_data(arguments: Namespace, resume: FitResult | None) -> tuple[dict
         if sigma:
             raise ValueError("pairs of files show their own noise level; leave out --sigma")
         if repeat:
-            first, second = _pieces(read_pairs(noisy, repeat, arguments))
+            first, second = _pieces(read_pairs(noisy, repeat, arguments), apart)
             return {"noisy": first, "repeat": second}, "two noisy recordings"
         pairs = read_pairs(clean, noisy, arguments)
         check_same_units([target for target, _ in pairs])
-        targets, sources = _pieces(pairs)
+        targets, sources = _pieces(pairs, apart)
         return {"clean": targets, "noisy": sources}, "clean and noisy pairs"
     if arguments.suffixes:
         raise ValueError("--suffixes pairs files; give it --clean and --noisy, or --noisy and --repeat")
@@ -100,11 +117,11 @@ def _training_data(arguments: Namespace, resume: FitResult | None) -> tuple[dict
         check_same_units(items)
         kind = "clean" if clean else "noisy"
         return {
-            kind: _pieces([(item,) for item in items])[0],
+            kind: _pieces([(item,) for item in items], apart)[0],
             "sigma": sigma,
         }, f"{kind} data with sigma {sigma:.4g}"
     white = assumes_white_noise(resume)
-    signals = _pieces([(_at_unit_noise(item, white),) for item in items])[0]
+    signals = _pieces([(_at_unit_noise(item, white),) for item in items], apart)[0]
     return {"noisy": signals, "sigma": 1.0 if white else None}, "noisy data alone"
 
 
@@ -123,8 +140,8 @@ def _at_unit_noise(item: Item, white: bool) -> Item:
     return dataclasses.replace(item, values=item.values / level)
 
 
-def _pieces(groups: list[Any]) -> list[list[np.ndarray]]:
-    """For each version of the data, its single-channel signals. A series is cut at its gaps."""
+def _pieces(groups: list[Any], apart: bool) -> list[list[np.ndarray]]:
+    """For each version of the data, its signals, or each of their channels `apart`. A series is cut at its gaps."""
     axes, pieces = groups[0][0].axes, []
     for group in groups:
         label = group[-1].label
@@ -134,18 +151,18 @@ def _pieces(groups: list[Any]) -> list[list[np.ndarray]]:
             if axes > 1 and item.missing.any():
                 raise FileError(f"{item.label}: has missing pixels; crop them away or leave the file out of training")
         with naming(label):
-            stacks = [np.stack(versions) for versions in zip(*(item.planes() for item in group), strict=True)]
+            stacks = [np.stack(versions) for versions in zip(*(item.signals(apart) for item in group), strict=True)]
         for stack in stacks:
             if axes > 1:
                 pieces.append((label, stack))
                 continue
-            edges = np.flatnonzero(np.diff(~np.isnan(stack).any(axis=0), prepend=False, append=False))
-            pieces += [(label, stack[:, start:stop]) for start, stop in edges.reshape(-1, 2)]
+            edges = np.flatnonzero(np.diff(~np.isnan(stack).any(axis=(0, 1)), prepend=False, append=False))
+            pieces += [(label, stack[..., start:stop]) for start, stop in edges.reshape(-1, 2)]
     if not pieces:
         raise FileError(f"{groups[0][0].label}: has no readings to train on")
     # One short piece would shrink every crop.
-    shortest = min(CROP[axes], max(min(stack.shape[1:]) for _, stack in pieces) // 2)
-    for label in dict.fromkeys(label for label, stack in pieces if min(stack.shape[1:]) < shortest):
+    shortest = min(CROP[axes], max(min(stack.shape[2:]) for _, stack in pieces) // 2)
+    for label in dict.fromkeys(label for label, stack in pieces if min(stack.shape[2:]) < shortest):
         note(f"{label}: parts shorter than {shortest} samples are left out of training")
-    kept = [stack for _, stack in pieces if min(stack.shape[1:]) >= shortest]
+    kept = [stack for _, stack in pieces if min(stack.shape[2:]) >= shortest]
     return [list(version) for version in zip(*kept, strict=True)]

@@ -14,8 +14,10 @@ from jax_blorc.learning.devices import Devices
 from jax_blorc.learning.loop import Source
 from jax_blorc.learning.step import Batch, StepInfo, TrainState
 from jax_blorc.operators.arrays import Shape
+from jax_blorc.regularizers.links import all_others
 
 STEPS_PER_EPOCH = 100
+LINKED_SHARE = 0.9  # In the other steps each channel is on its own, so that the model also serves a single one.
 
 # From a key and one crop of each version of the data, to (target, input).
 MakePair = Callable[..., tuple[Array, Array]]
@@ -26,7 +28,7 @@ Measure = Callable[[Array, Array, Batch], Batch]
 class Pool(NamedTuple):
     """All signals end to end, so that one compiled program can crop any of them."""
 
-    samples: Array  # (versions, total): clean, noisy, or both.
+    samples: Array  # (versions, total): clean, noisy, or both, and each channel of those.
     starts: Array
     shapes: Array
     strides: Array
@@ -63,6 +65,15 @@ def random_crop(key: Array, pool: Pool, crop: Shape, augment: bool) -> Array:
     return pool.samples[:, indices].reshape(-1, *crop)
 
 
+def _by_channel(batch: Batch, key: Array) -> Batch:
+    """From (signals, channels, *crop) to one channel after another."""
+    channels = batch.clean.shape[1]
+    clean, noisy = (jnp.concatenate(jnp.unstack(pairs, axis=1)) for pairs in (batch.clean, batch.noisy))
+    linked = jax.random.bernoulli(jax.random.fold_in(key, 2**30), LINKED_SHARE)  # The members use the small numbers.
+    links = jnp.where(linked, jnp.asarray(all_others(channels)), 0)
+    return batch._replace(clean=clean, noisy=noisy, include=jnp.tile(batch.include, channels), links=links)
+
+
 def random_crops(
     versions: Sequence[Sequence[np.ndarray]],
     make_pair: MakePair,
@@ -74,18 +85,24 @@ def random_crops(
     steps: int,
     augment: bool,
     measure: Measure | None = None,
+    channels: int = 1,
 ) -> tuple[Source, int]:
-    """A source of fresh crops, and the number of its epochs that make up at least `steps` steps."""
-    pool = _pool(versions, crop)
+    """A source of fresh crops, and the number of its epochs that make up at least `steps` steps.
+
+    With `channels`, so many signals in a row are the channels of one. They are cropped together, and linked.
+    """
+    pool = _pool([version[channel::channels] for version in versions for channel in range(channels)], crop)
     epochs = math.ceil(steps / STEPS_PER_EPOCH)
     per_epoch = math.ceil(steps / epochs)
 
     def draw(key: Array, pool: Pool, members: Array) -> Batch:
         def pair(member: Array) -> tuple[Array, Array]:
             crop_key, noise_key = jax.random.split(jax.random.fold_in(key, member))
-            return make_pair(noise_key, *random_crop(crop_key, pool, crop, augment))
+            crops = random_crop(crop_key, pool, crop, augment)
+            return make_pair(noise_key, *(crops if channels == 1 else crops.reshape(-1, channels, *crop)))
 
         batch = Batch(*jax.vmap(pair)(members), include=members < batch_size, border=border)
+        batch = batch if channels == 1 else _by_channel(batch, key)
         return batch if measure is None else measure(key, members, batch)
 
     def visit(

@@ -18,6 +18,10 @@ from jax_blorc.transforms import dct
 # Adam's peak step. Those for W are in units of the noise level; a filter's is shared among the bank.
 DENSE_STEP, BANK_STEP, SENSOR_STEP, MAP_STEP = 5e-3, 0.07, 5e-3, 1e-2
 
+# For deep maps: the steps of a run of up to `SHORT_RUN` steps. Muon's are in the spectral norm.
+DEEP_STEPS = {"W": 1.4e-3, "sensors": 3.5e-3, "spread": 6e-3, "mixing": 1.2e-2, "emit": 3e-3}
+SHORT_RUN, STEP_POWER, WEIGHT_DECAY = 3000, 0.3, 0.02
+
 OptionsSchedule = Options | Callable[[Array], Options]
 
 
@@ -32,16 +36,50 @@ def default_options(W: Any, A: ForwardModel) -> OptionsSchedule:
 
 def default_optimizer(W: Any, sigma: float, steps: int) -> optax.GradientTransformation:
     """Adam with cosine decay, scaled so that the result does not depend on the data's units."""
+    scheme = as_scheme(W)
+    if "mixing" in jax.tree.leaves(scheme.labels()):
+        return _for_deep_maps(scheme.labels(), sigma, steps)
 
     def adam(step: float, gradient_unit: float) -> optax.GradientTransformation:
         warmup = steps // 50
         schedule = optax.warmup_cosine_decay_schedule(step / 10, step, warmup, max(steps, warmup + 1))
         return optax.chain(optax.scale(1 / gradient_unit), optax.adam(schedule, b2=0.99))
 
-    scheme = as_scheme(W)
     step = BANK_STEP / max(scheme.penalty.channel_count, 7) if scheme.penalty.filter_shape else DENSE_STEP
     parts = {"W": adam(step * sigma, sigma), "sensors": adam(SENSOR_STEP, sigma**2), "maps": adam(MAP_STEP, sigma**2)}
     return optax.partition({label: parts[label] for label in jax.tree.leaves(scheme.labels())}, scheme.labels())
+
+
+def _for_deep_maps(labels: Any, sigma: float, steps: int) -> optax.GradientTransformation:
+    """Muon for the matrices, whose inputs are too correlated for Adam, and Adam for the filters.
+
+    Each gradient is scaled to unit norm first, or the few crops of high contrast would outweigh the rest.
+    """
+    warmup, length_factor = steps // 50, min(SHORT_RUN / steps, 1) ** STEP_POWER
+
+    def schedule(name: str) -> optax.Schedule:
+        peak = DEEP_STEPS[name] * length_factor * (sigma if name == "W" else 1)
+        rise, fall = optax.linear_schedule(peak / 10, peak, warmup), optax.linear_schedule(peak, 0, steps - warmup)
+        return optax.join_schedules([rise, fall], [warmup])
+
+    def last_two_axes(tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: optax.contrib.MuonDimensionNumbers(leaf.ndim - 1, leaf.ndim - 2), tree)
+
+    def descent(name: str) -> optax.GradientTransformation:
+        if name not in ("mixing", "emit"):
+            return optax.adam(schedule(name), b2=0.99)
+        return optax.chain(
+            optax.contrib.scale_by_muon(weight_dimension_numbers=last_two_axes),
+            optax.add_decayed_weights(WEIGHT_DECAY),
+            optax.scale_by_learning_rate(schedule(name)),
+        )
+
+    without_units = {name: optax.scale(1 / sigma if name == "W" else 1 / sigma**2) for name in DEEP_STEPS}
+    return optax.chain(
+        optax.partition(without_units, labels),
+        optax.normalize_by_update_norm(),
+        optax.partition({name: descent(name) for name in DEEP_STEPS}, labels),
+    )
 
 
 def _map_banks(function: Callable[[Array, Array], Array], tree: Any) -> Any:
@@ -70,7 +108,8 @@ def in_dct_basis(optimizer: optax.GradientTransformation) -> optax.GradientTrans
     """
 
     def update(gradients: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
-        updates, state = optimizer.update(_map_banks(lambda flat, basis: matmul(flat, basis.T), gradients), state)
+        gradients, params = _map_banks(lambda flat, basis: matmul(flat, basis.T), (gradients, params))
+        updates, state = optimizer.update(gradients, state, params)
         return _map_banks(matmul, updates), state
 
     return optax.GradientTransformation(optimizer.init, update)

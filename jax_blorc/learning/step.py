@@ -44,6 +44,7 @@ class Batch(NamedTuple):
     warm_start: Solution | WarmStart | None = None
     border: int = 0
     level: float | None = None  # Of the noise, if A is `normalised` and x is to be found by `Scheme.reconstruct`.
+    links: Array | None = None  # If the pairs are channels of the same signals; see `regularizers/links.py`.
 
 
 class Sums(NamedTuple):
@@ -109,9 +110,9 @@ def summed_loss(W: Any, batch: Batch, options: Options, probe: Array | float = 0
     options = dataclasses.replace(options, warn=False, probe=probe, differentiation="reverse")
     warm_start = batch.warm_start if scheme.resumes else None
     if batch.level is not None:
-        solution = scheme.reconstruct(batch.noisy, batch.A, None, options)
+        solution = scheme.reconstruct(batch.noisy, batch.A, None, batch.links, options)
     else:
-        solution = scheme.solve(batch.noisy, A=batch.A, warm_start=warm_start, options=options)
+        solution = scheme.solve(batch.noisy, A=batch.A, links=batch.links, warm_start=warm_start, options=options)
     if solution.x.shape != clean.shape:
         raise ValueError(f"clean has shape {clean.shape}, but the reconstructions have shape {solution.x.shape}.")
     if jnp.iscomplexobj(clean) and not jnp.iscomplexobj(solution.x):

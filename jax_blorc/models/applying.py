@@ -1,5 +1,6 @@
 """Apply a model as a pure function. `Model.__call__` and the tiles of `restore` both end in `solve_signals`."""
 
+import dataclasses
 import functools
 import math
 from typing import TYPE_CHECKING, Any
@@ -11,11 +12,12 @@ from jax import Array, lax
 
 from jax_blorc import patches
 from jax_blorc.models.noise.differences import NOISE_ALONE, OUTLIER_FACTOR, OUTLIER_QUANTILE
-from jax_blorc.operators.arrays import Shape, broadcast, cast_floats, opaque, result_dtype, working_dtype
+from jax_blorc.operators.arrays import Shape, broadcast, cast_floats, is_concrete, opaque, result_dtype, working_dtype
 from jax_blorc.operators.batch import each, matmul, signal_axes
 from jax_blorc.operators.forward import Identity
 from jax_blorc.operators.mask import Weighting
 from jax_blorc.operators.parts import merged, split
+from jax_blorc.regularizers.links import all_others
 from jax_blorc.regularizers.scheme import as_scheme
 from jax_blorc.solver.arguments import fit_together
 from jax_blorc.solver.batching import per_device
@@ -29,12 +31,23 @@ if TYPE_CHECKING:
 MARGINS = {1: 64, 2: 12, 3: 6}  # By the number of signal axes: the least context on each side of a sample.
 LEAST_SCALE = 1e-6  # Of the highest noise level in a signal. The sensors' responses are divided by it.
 QUANTILE_SAMPLES = 4096
+SMOOTH_ENOUGH = 0.01  # From here on, ADMM converges sooner than a direct method has compiled.
 
 
 def options_of(model: "Model", least_iterations: int = 1) -> Options:
     if model.iterations is None:
-        return Options(tol=1e-4)
-    return Options(tol=1e-3, max_iter=max(model.iterations, least_iterations), warn=False)
+        return for_problem_of(model, Options(tol=1e-4))
+    return for_problem_of(model, Options(tol=1e-3, max_iter=max(model.iterations, least_iterations), warn=False))
+
+
+def for_problem_of(model: "Model", options: Options) -> Options:
+    """With the model's smoothing, unless they have their own."""
+    if not model.smoothing:
+        return options
+    own = options.smoothing
+    smoothing = (own or model.smoothing) if is_concrete(own) else jnp.where(own > 0, own, model.smoothing)
+    method = "admm" if model.smoothing >= SMOOTH_ENOUGH else options.method
+    return dataclasses.replace(options, smoothing=smoothing, method=method)
 
 
 def margin_of(model: "Model", shape: Shape) -> int:
@@ -46,11 +59,12 @@ def margin_of(model: "Model", shape: Shape) -> int:
 
 @functools.partial(jax.jit, static_argnames=("patch", "stride"))
 def solve_signals(
-    W: Any, y: Array, scale: Array, trust: Array | None, options: Options, patch: Shape | None, stride: int
+    W: Any, y: Array, scale: Array, trust: Array | None, links: Any, options: Options, patch: Shape | None, stride: int
 ) -> tuple[Array, Array]:
     """argmin ½‖trust·(x − y)‖² + ‖scale·Wx‖₁ for a batch, and the `Status` of each solve.
 
     `scale` is the noise level over that for which W was made: one for each signal, or shaped like y.
+    `links` is None, or that of `Reweighted.passes` if the batch holds one channel after another.
     """
     scheme, shape = as_scheme(W), y.shape[1:]
     penalty, uneven = scheme.penalty, scale.ndim > 1
@@ -66,6 +80,7 @@ def solve_signals(
         y if trust is None else trust * y,
         A=A,
         scale=penalty.at_rows(scale) if uneven else scale.reshape(-1, *(1,) * len(rows)),
+        links=links,
         # A cold start would begin with zeros in the gaps.
         warm_start=None if trust is None else WarmStart(y, jnp.zeros_like(y, shape=(len(y), *rows))),
         options=options,
@@ -95,7 +110,7 @@ def apply_model(model: "Model", y: Array, sigma: Array, channel_axis: int | None
     def on_one_device(shared: Any, batch: Any) -> Array:
         (model, options), (y, sigma) = shared, batch
         if channel_axis is None:
-            return _denoised(model, options, y, sigma)
+            return _denoised(model, options, y, sigma, None)
         return _in_colour(model, options, y, sigma, channel_axis)
 
     return per_device(on_one_device, batch_axes)((cast_floats(model, dtype), options), (y, sigma)).astype(result)
@@ -104,8 +119,8 @@ def apply_model(model: "Model", y: Array, sigma: Array, channel_axis: int | None
 def _in_colour(model: "Model", options: Options, y: Array, sigma: Array, channel_axis: int) -> Array:
     y, sigma = jnp.moveaxis(y, channel_axis, 0), jnp.moveaxis(sigma, channel_axis, 0)
     # An orthonormal mix keeps the level of the noise only if all channels have the same.
-    mix = dct_basis((len(y),)) if len(sigma) == 1 else np.eye(len(y))
-    denoised = _denoised(model, options, mixed_channels(mix, y), sigma)
+    mix, links = (dct_basis((len(y),)), all_others(len(y))) if len(sigma) == 1 else (np.eye(len(y)), None)
+    denoised = _denoised(model, options, mixed_channels(mix, y), sigma, links)
     return jnp.moveaxis(mixed_channels(mix.T, denoised), 0, channel_axis)
 
 
@@ -113,8 +128,8 @@ def mixed_channels(matrix: np.ndarray, channels: Array) -> Array:
     return matmul(jnp.asarray(matrix, channels.dtype), lax.collapse(channels, 1)).reshape(channels.shape)
 
 
-def _denoised(model: "Model", options: Options, y: Array, sigma: Array) -> Array:
-    """`sigma` has as many axes as y, which has no channel axis."""
+def _denoised(model: "Model", options: Options, y: Array, sigma: Array, links: Any) -> Array:
+    """`sigma` has as many axes as y. If there are `links`, their first axis holds the channels."""
     shape, uneven = y.shape[-model.axes :], math.prod(sigma.shape[-model.axes :]) > 1
     signals = y.reshape(-1, *shape)
     sigma = jnp.broadcast_to(sigma, y.shape).reshape(signals.shape)
@@ -126,7 +141,7 @@ def _denoised(model: "Model", options: Options, y: Array, sigma: Array) -> Array
     margins = [(0, 0)] + [(margin, margin)] * model.axes
     scale = jnp.pad(scale, margins, "symmetric") if uneven else scale[(slice(None), *(0,) * model.axes)]
     x, status = solve_signals(
-        model.W, jnp.pad(signals, margins, "symmetric"), scale, None, options, model.patch, model.stride
+        model.W, jnp.pad(signals, margins, "symmetric"), scale, None, links, options, model.patch, model.stride
     )
     if options.warn:
         x = with_warning(x, "solve", options.max_iter, status == Status.CONVERGED, status != Status.INVALID_INPUT)

@@ -22,7 +22,7 @@ Path = str | os.PathLike[str]
 Arrays = dict[str, np.ndarray]
 T = TypeVar("T")
 
-VERSIONS = {"model": 2, "checkpoint": 2}
+VERSIONS = {"model": 3, "checkpoint": 3}
 LARGEST_BYTES = {"model": 2**31, "checkpoint": 2**34}
 
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jax_blorc.models.correction import correction
+from jax_blorc.models.correction import Task, correction
 from jax_blorc.models.model import Model
 from jax_blorc.models.noise.differences import detail_of
 from jax_blorc.models.pairing import checked_signals
@@ -36,7 +36,7 @@ def calibrate(model: Model, clean: Sequence[Any], *, key: Array, sigmas: Sequenc
         for sigma in levels:
             noise = sigma * random.standard_normal((1, *signal.shape))
             noisy, units = signal[None] + noise, sigma * np.exp(LOG_FACTORS)
-            errors = [noise + unit * correction(model, noisy, unit) for unit in units]
+            errors = [noise + unit * correction(model, Task(noisy, unit))[0] for unit in units]
             details.append(detail_of(noisy, sigma))
             scores.append([-np.log(np.mean(error**2)) for error in errors])
 

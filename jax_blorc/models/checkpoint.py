@@ -9,6 +9,8 @@ from jax.experimental import multihost_utils
 from jax_blorc.learning.loop import FitResult
 from jax_blorc.models.archive import Arrays, Path, pack_learned, read_archive, unpack_learned, write_archive
 
+FIRST_VERSION_WITH = {"indices": 2, "dilations": 3}  # By the last part of a member's name.
+
 
 def _whole(array: Any) -> np.ndarray:
     local = getattr(array, "is_fully_addressable", True)
@@ -26,7 +28,7 @@ def save_checkpoint(path: Path, result: FitResult) -> None:
     if jax.process_index() == 0:
         counts = {group: len(leaves) for group, leaves in result.state.items()}
         # The lowest version that can hold it, so that earlier releases open whatever they can.
-        version = 2 if any(name.endswith(".indices") for name in arrays) else 1
+        version = max(FIRST_VERSION_WITH.get(name.rpartition(".")[2], 1) for name in arrays)
         write_archive(path, "checkpoint", {"version": version, "settings": result.settings, "state": counts}, arrays)
 
 

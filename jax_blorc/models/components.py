@@ -1,16 +1,18 @@
 """From each form of `sigma` to single-channel components, and the noise at each of their samples."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jax_blorc.models.noise.description import Noise, channel_spectra, component_levels, curve_of, relative_variance
-from jax_blorc.models.noise.mixing import colour_mix, gaps_differ, mix_of_copies, mix_of_related, mixed
+from jax_blorc.models.noise.mixing import closure, colour_mix, gaps_differ, mix_of_copies, mix_of_related, mixed
 from jax_blorc.models.resampling import blurred
 
 NEGLIGIBLE = 1e-6  # A component with this share of the noise that its channels predict holds rounding errors only.
 SMOOTH = 0.15  # An error bar this near to that of its neighbours needs no weight of its own.
+MOST_LINKED = 8
 
 
 class Component(NamedTuple):
@@ -22,13 +24,13 @@ class Component(NamedTuple):
     spectrum: np.ndarray | None = None  # Of measured noise, over `level`.
 
 
-Mixed = tuple[np.ndarray, Iterator[Component]]  # Components come one at a time, since a `scale` is large.
+Mixed = tuple[np.ndarray, Callable[[int], Component]]  # A row's component is made on demand, since a `scale` is large.
 
 
 def of_number(channels: np.ndarray, sigma: float) -> Mixed:
     copies = mix_of_copies(channels, sigma) if sigma else None
     mix, shares = copies or (colour_mix(channels), np.ones(len(channels)))
-    return mix, (Component(sigma * share) for share in shares)
+    return mix, lambda row: Component(sigma * shares[row])
 
 
 def of_array(channels: np.ndarray, sigma: np.ndarray) -> Mixed:
@@ -37,14 +39,14 @@ def of_array(channels: np.ndarray, sigma: np.ndarray) -> Mixed:
     shapes = [values / (level or 1) for values, level in zip(sigma, levels, strict=True)]
     # Mixing would pass a channel's bad samples on to the others, unless all are bad at the same places.
     if not all(np.allclose(shape, shapes[0], rtol=SMOOTH, atol=0, equal_nan=True) for shape in shapes[1:]):
-        return np.eye(len(channels)), (Component(a, *_smooth_and_rough(b)) for a, b in zip(levels, shapes, strict=True))
+        return np.eye(len(channels)), lambda row: Component(levels[row], *_smooth_and_rough(shapes[row]))
     scale, trust = _smooth_and_rough(shapes[0])
     if np.ptp(levels):
         mix = mix_of_related(channels, levels)
-        return mix, (Component(level, scale, trust) for level in np.sqrt(mix**2 @ levels**2))
+        return mix, lambda row: Component(np.sqrt(mix**2 @ levels**2)[row], scale, trust)
     typical = np.nanmedian(shapes[0]) or 1
-    mix, components = of_number(channels, levels[0] * typical)
-    return mix, (Component(component.level / typical, scale, trust) for component in components)
+    mix, component = of_number(channels, levels[0] * typical)
+    return mix, lambda row: Component(component(row).level / typical, scale, trust)
 
 
 def _smooth_and_rough(sigma: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | None]:
@@ -77,13 +79,22 @@ def of_noise(channels: np.ndarray, filled: np.ndarray, noise: Noise) -> Mixed:
         mix, levels, spectra = np.eye(len(channels)), noise.level, channel_spectra(noise)
     variances = [relative_variance(curve_of(noise, index), planes) for index, planes in enumerate(filled)]
 
-    def component(row: np.ndarray, level: float, spectrum: np.ndarray) -> Component:
+    def component(row: int) -> Component:
+        level, spectrum = levels[row], spectra[row]
         if not level or spectrum.max() < NEGLIGIBLE:
             return Component(0.0)
         if noise.uniform:
             return Component(level, spectrum=spectrum)
-        shares = (row * noise.level / level) ** 2
+        shares = (mix[row] * noise.level / level) ** 2
         variance = mixed(shares, (np.broadcast_to(variance, filled.shape[1:]) for variance in variances))
         return Component(level, np.sqrt(variance, dtype=np.float32), spectrum=spectrum)
 
-    return mix, map(component, mix, levels, spectra)
+    return mix, component
+
+
+def linked_rows(mix: np.ndarray) -> list[np.ndarray]:
+    """The sets of components that are made of the same channels. A large set is dealt out, to bound the memory."""
+    linked = closure((mix != 0) @ (mix != 0).T)
+    sets = [np.flatnonzero(members) for members in np.unique(linked, axis=0)]
+    counts = [math.ceil(len(rows) / MOST_LINKED) for rows in sets]
+    return [rows[first::count] for rows, count in zip(sets, counts, strict=True) for first in range(count)]

@@ -1,11 +1,11 @@
-"""What a model changes in a stack of single-channel signals, found tile by tile."""
+"""What a model changes in a stack of signals, found tile by tile."""
 
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jax_blorc.models.model import Model
 from jax_blorc.models.noise.differences import detail_of
 from jax_blorc.models.tiles import Tiling, map_tiles
 from jax_blorc.operators.arrays import Shape, cast_floats
+from jax_blorc.regularizers.links import all_others
 from jax_blorc.solver.options import ConvergenceWarning
 
 # By the number of signal axes.
@@ -35,23 +36,32 @@ def _without_status(problem: Any, patch: Shape | None, stride: int) -> jax.Array
 BUDGETED_SOLVE: ContextVar[Callable[..., jax.Array]] = ContextVar("BUDGETED_SOLVE", default=_without_status)
 
 
-def correction(
-    model: Model, planes: np.ndarray, unit: float, scale: np.ndarray | None = None, trust: np.ndarray | None = None
-) -> np.ndarray:
-    """(x − planes) / unit in float32, where x minimises ½‖trust·(x − planes)‖² + unit·‖scale·Wx‖₁.
+class Task(NamedTuple):
+    """Minimise ½‖trust·(x − planes)‖² + unit·‖scale·Wx‖₁, where W is the model's for noise of level 1.
 
-    W is the model's for noise of level 1, so unit·scale is the noise level at each sample. `planes` is a
-    (stack, *signal) array without NaN. `scale` and `trust` are broadcast against it, and default to 1.
+    So unit·scale is the noise level at each sample. `scale` and `trust` are broadcast against `planes`.
     """
+
+    planes: np.ndarray  # (stack, *signal), without NaN.
+    unit: float
+    scale: np.ndarray | None = None  # None stands for 1.
+    trust: np.ndarray | None = None
+
+
+def correction(model: Model, *tasks: Task) -> np.ndarray:
+    """(x − planes) / unit in float32 for each task. They are channels of the same signals, which are read together."""
+    planes, units, scales, trusts = zip(*tasks, strict=True)
+    tiling, links = _tiling(model, planes[0].shape[1:]), all_others(len(tasks))
+    unit = np.repeat(units, tiling.batch).reshape(-1, *(1,) * model.axes)
     dtype = np.float32 if 1e-30 < model.sigma < 1e30 else jnp.result_type(float)  # W is of the size of its sigma.
-    W, centred, axes = cast_floats(model.W, dtype), model.ignores_offset, tuple(range(1, planes.ndim))
+    W, centred, axes = cast_floats(model.W, dtype), model.ignores_offset, tuple(range(1, model.axes + 1))
     usual, near_gaps = (dataclasses.replace(options_of(model, least), warn=False) for least in (1, GAP_ITERATIONS))
     solve_on_budget, failures = BUDGETED_SOLVE.get(), []
 
     def solved(y: np.ndarray, scale: np.ndarray | None, trust: np.ndarray | None) -> np.ndarray:
         scale = ((np.ones(len(y)) if scale is None else scale.astype(float)) / model.sigma).astype(dtype)
         options = usual if trust is None else near_gaps
-        problem = W, y.astype(dtype), scale, trust, options
+        problem = W, y.astype(dtype), scale, trust, links, options
         if model.iterations is not None:
             return np.asarray(solve_on_budget(problem, model.patch, model.stride))
         x, status = solve_signals(*problem, model.patch, model.stride)
@@ -78,22 +88,23 @@ def correction(
             x = x if near.all() else np.where(near, x, solved(np.where(trust < 1, x, y), scale, None))
         return (x - y) * peak
 
-    result = map_tiles(tile_correction, planes, _tiling(model, planes.shape[1:]), scale, trust)
+    result = map_tiles(tile_correction, planes, tiling, _or_ones(scales), _or_ones(trusts))
     if failures:
         message = f"The solve did not converge on {len(failures)} tiles. Check that sigma and W's scale are right."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return result
 
 
-def strength_at(
-    model: Model, planes: np.ndarray, sigma: float, scale: np.ndarray | None = None, trust: np.ndarray | None = None
-) -> float:
-    """The factor on W from the model's `strength` curve. The arguments are those of `correction`."""
+def _or_ones(arrays: Sequence[np.ndarray | None]) -> list[Any] | None:
+    return None if all(array is None for array in arrays) else [1.0 if array is None else array for array in arrays]
+
+
+def strength_at(model: Model, task: Task) -> float:
+    """The factor on W from the model's `strength` curve."""
     if model.strength is None:
         return 1.0
-    if trust is not None:
-        planes = np.where(trust > 0.5, planes, np.nan)
-    return float(np.interp(detail_of(planes, sigma, scale), *model.strength))
+    planes = task.planes if task.trust is None else np.where(task.trust > 0.5, task.planes, np.nan)
+    return float(np.interp(detail_of(planes, task.unit, task.scale), *model.strength))
 
 
 def _tiling(model: Model, shape: tuple[int, ...]) -> Tiling:

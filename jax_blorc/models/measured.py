@@ -1,9 +1,10 @@
 """Apply a model that knows white noise to noise that was measured."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from jax_blorc.models.components import Component
-from jax_blorc.models.correction import correction, strength_at
+from jax_blorc.models.correction import Task, correction, strength_at
 from jax_blorc.models.model import Model
 from jax_blorc.models.resampling import despiked, doubled, halved
 
@@ -26,54 +27,71 @@ def white_equivalents(spectrum: np.ndarray) -> np.ndarray:
     return GAINS * amplitudes[1:] * np.clip(amplitudes[1:] / amplitudes[:-1], 1, np.e) ** RISE_POWERS
 
 
-def measured_correction(model: Model, planes: np.ndarray, noise: Component) -> np.ndarray:
-    """(result − planes) / noise.level, in float32."""
-    assert noise.spectrum is not None
+def measured_correction(model: Model, tasks: Sequence[Task], spectra: np.ndarray) -> np.ndarray:
+    """As `correction`. Each task's unit is the level of its noise, and its row of `spectra` is relative to that."""
     if model.axes == 2:
-        gains = white_equivalents(noise.spectrum) / model.noise_gain
-        gains[0] *= 1 if noise.scale is None else VARYING_GAIN
+        gains = np.array([white_equivalents(spectrum) for spectrum in spectra]) / model.noise_gain
+        gains[:, 0] *= [1 if task.scale is None else VARYING_GAIN for task in tasks]
         if not model.multiscale:
-            gains = gains * SINGLE_SCALE_GAINS if np.ptp(noise.spectrum) else gains[:1]
-        return _pyramid(model, planes, noise, gains)
-    gain = np.sqrt(np.mean(noise.spectrum**2))
-    change = _at_gain(model, planes, noise, gain)
-    return change * _safe_share(model, planes, noise, gain, change) if model.axes == 1 else change
+            gains = gains * SINGLE_SCALE_GAINS if np.ptp(spectra, axis=1).any() else gains[:, :1]
+        return _pyramid(model, tasks, gains.T)
+    gains = np.sqrt(np.mean(spectra**2, axis=1))
+    changes = _at_gains(model, tasks, gains)
+    return changes * _safe_shares(model, tasks, gains, changes) if model.axes == 1 else changes
 
 
-def _at_gain(model: Model, planes: np.ndarray, noise: Component, gain: float) -> np.ndarray:
-    gain *= strength_at(model, planes, gain * noise.level, noise.scale, noise.trust)
-    change = correction(model, planes, gain * noise.level, noise.scale, noise.trust)
-    change *= gain
-    return change
+def _at_gains(model: Model, tasks: Sequence[Task], gains: np.ndarray) -> np.ndarray:
+    """The corrections for noise that is so many times stronger, in the tasks' own units."""
+
+    def times(factors: np.ndarray) -> list[Task]:
+        return [task._replace(unit=factor * task.unit) for task, factor in zip(tasks, factors, strict=True)]
+
+    gains = gains * [strength_at(model, task) for task in times(gains)]
+    changes = correction(model, *times(gains))
+    changes *= gains.reshape(-1, *(1,) * (changes.ndim - 1))
+    return changes
 
 
-def _pyramid(model: Model, planes: np.ndarray, noise: Component, gains: np.ndarray) -> np.ndarray:
-    """Small filters miss blotches of noise, so the low frequencies come from a denoised half-sized copy."""
-    change = _at_gain(model, planes, noise, gains[0])
-    if len(gains) == 1 or min(planes.shape[1:]) < 2 * SMALLEST_COPY or model.patch == planes.shape[1:]:
-        return change
-    scale = None if noise.scale is None else np.sqrt(halved(noise.scale**2))
-    # A hot pixel would ring far into the copy, and the ringing would pass for detail.
-    copy = halved(despiked(planes, SPIKE * gains[0] * noise.level), sharp=True)
+def _pyramid(model: Model, tasks: Sequence[Task], gains: np.ndarray) -> np.ndarray:
+    """Small filters miss blotches of noise, so the low frequencies come from a denoised half-sized copy.
+
+    `gains` has a row for each scale, and a column for each task.
+    """
+    changes, shape = _at_gains(model, tasks, gains[0]), tasks[0].planes.shape[1:]
+    if len(gains) == 1 or min(shape) < 2 * SMALLEST_COPY or model.patch == shape:
+        return changes
+    copies = [_half_sized(task, gain) for task, gain in zip(tasks, gains[0], strict=True)]
     # A mean of four samples halves the level of noise of the same amplitude.
-    coarse = _pyramid(model, copy, Component(noise.level, scale), gains[1:] / 2)
-    noise_power = (gains[1] / 2) ** 2 * (1 if scale is None else np.mean(scale**2))
-    if model.multiscale or np.mean(coarse**2) < MOST_REMOVED * noise_power:
-        change += doubled(coarse - halved(change, sharp=True), change.shape)
-    return change
+    coarse_changes = _pyramid(model, copies, gains[1:] / 2)
+    for change, coarse, copy, gain in zip(changes, coarse_changes, copies, gains[1] / 2, strict=True):
+        noise_power = gain**2 * (1 if copy.scale is None else np.mean(copy.scale**2))
+        if model.multiscale or np.mean(coarse**2) < MOST_REMOVED * noise_power:
+            change += doubled(coarse - halved(change, sharp=True), change.shape)
+    return changes
 
 
-def _safe_share(model: Model, series: np.ndarray, noise: Component, gain: float, change: np.ndarray) -> np.ndarray:
-    """How much of its `change` each series gets: all, unless it clearly holds signal that the model cannot follow.
+def _half_sized(task: Task, gain: float) -> Task:
+    # A hot pixel would ring far into the copy, and the ringing would pass for detail.
+    planes = halved(despiked(task.planes, SPIKE * gain * task.unit), sharp=True)
+    return Task(planes, task.unit, None if task.scale is None else np.sqrt(halved(task.scale**2)))
+
+
+def _safe_shares(model: Model, tasks: Sequence[Task], gains: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """How much of its change each series gets: all, unless it clearly holds signal that the model cannot follow.
 
     For noise n, the error ‖n + α·change‖² is least at α = −⟨n, change⟩ / ‖change‖², and any α up to twice
     that does no harm. By Stein's lemma, the response to a little more noise gives the mean of ⟨n, change⟩.
     """
-    sigma = gain * (1 if noise.scale is None else np.maximum(noise.scale, np.finfo(np.float32).tiny))
-    probe = PROBE * np.random.default_rng(0).choice([-1.0, 1.0], series.shape[1])
-    probe = np.broadcast_to(probe, series.shape) * (1 if noise.trust is None else noise.trust)
-    response = _at_gain(model, series + noise.level * sigma * probe, noise, gain) - change
-    removed_noise = -np.sum(probe * response / sigma, axis=1) / PROBE**2
-    removed = np.sum((change / sigma * (1 if noise.trust is None else noise.trust)) ** 2, axis=1)
-    margin = np.clip(1 + 5 / np.sqrt(series.shape[1]), 1.3, 1.8)  # For the error of these estimates.
-    return np.clip(margin * removed_noise / np.maximum(removed, 1e-30), 0, 1)[:, None].astype(np.float32)
+    sigma, trust, length = np.ones(changes.shape), np.ones(changes.shape), changes.shape[-1]
+    for index, (task, gain) in enumerate(zip(tasks, gains, strict=True)):
+        sigma[index] = gain * (1 if task.scale is None else np.maximum(task.scale, np.finfo(np.float32).tiny))
+        trust[index] = 1 if task.trust is None else task.trust
+    probe = PROBE * np.random.default_rng(0).choice([-1.0, 1.0], (len(tasks), 1, length)) * trust
+    probed = [
+        task._replace(planes=task.planes + task.unit * extra) for task, extra in zip(tasks, sigma * probe, strict=True)
+    ]
+    response = _at_gains(model, probed, gains) - changes
+    removed_noise = -np.sum(probe * response / sigma, axis=-1) / PROBE**2
+    removed = np.sum((changes / sigma * trust) ** 2, axis=-1)
+    margin = np.clip(1 + 5 / np.sqrt(length), 1.3, 1.8)  # For the error of these estimates.
+    return np.clip(margin * removed_noise / np.maximum(removed, 1e-30), 0, 1)[..., None].astype(np.float32)

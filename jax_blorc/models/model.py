@@ -10,14 +10,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jax_blorc.learning.loop import History, check_count
-from jax_blorc.models.applying import apply_model, options_of
+from jax_blorc.models.applying import apply_model, for_problem_of, options_of
 from jax_blorc.models.reconstructing import SETTLED, reconstruct_with
 from jax_blorc.operators.arrays import as_array, as_floats, fixed_part_of, is_concrete, is_none, joined
 from jax_blorc.operators.kinds import as_forward_model
 from jax_blorc.regularizers.scheme import as_scheme
 from jax_blorc.solver.options import Options
 
-SETTINGS = ("sigma", "patch", "stride", "iterations", "description", "noise_gain", "multiscale")  # Not arrays.
+# The fields that are not arrays.
+SETTINGS = ("sigma", "patch", "stride", "iterations", "description", "noise_gain", "multiscale", "smoothing")
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -39,6 +40,7 @@ class Model:
             under its filters, over `sigma`. `restore` divides measured noise by it.
         multiscale: Whether W suits half-sized copies of an image too, as filters for photographs do. Other
             models see such copies only where correlated noise calls for them.
+        smoothing: The ε of its problem, as in `Options`. Above 0, the penalty is a Huber function and not exactly ℓ1.
     """
 
     W: Any
@@ -51,6 +53,7 @@ class Model:
     description: str = ""
     noise_gain: float = 1.0
     multiscale: bool = False
+    smoothing: float = 0.0
 
     def __post_init__(self) -> None:
         scheme = as_scheme(self.W)
@@ -58,6 +61,8 @@ class Model:
         for name, value in (("sigma", self.sigma), ("noise_gain", self.noise_gain)):
             if not 0 < value < math.inf:
                 raise ValueError(f"{name} must be positive and finite, but is {value}.")
+        if isinstance(self.smoothing, bool) or not 0 <= self.smoothing < math.inf:
+            raise ValueError(f"smoothing must be a finite number ≥ 0, but is {self.smoothing}.")
         if is_concrete(W) and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(W)):
             raise ValueError("W holds NaN or inf.")
         if penalty.filter_shape:
@@ -80,9 +85,8 @@ class Model:
             and (curve[1] > 0).all() and (np.diff(curve[0]) > 0).all()
         ):  # fmt: skip
             raise ValueError("strength must have two rows: increasing levels of detail, and positive factors.")
-        self.__dict__.update(
-            W=W, sigma=float(self.sigma), patch=patch, strength=curve, noise_gain=float(self.noise_gain)
-        )
+        numbers = {name: float(getattr(self, name)) for name in ("sigma", "noise_gain", "smoothing")}
+        self.__dict__.update(W=W, patch=patch, strength=curve, **numbers)
         fixed = fixed_part_of(W)  # Such as the pattern of a sparse W.
         self.__dict__["_fixed"] = fixed if jax.tree.leaves(fixed) else None
 
@@ -107,6 +111,7 @@ class Model:
             channel_axis: The axis of colour or other channels, which are denoised in a decorrelated space.
             options: Solver settings. Default: the model's `iterations`, or convergence with a warning.
                 With A, it runs until x has settled (`Options(settle=0.03, max_iter=500)`), or warns.
+                The model's `smoothing` holds unless they give one above 0.
                 The derivative is exact only where the solve and its own solve converge.
         """
         y, levels, factor = (
@@ -128,9 +133,12 @@ class Model:
             raise ValueError(
                 f"y of shape {y.shape} seems to end in channels. Give channel_axis=-1, or pass y[..., None] with it."
             )
+        if options is None:
+            options = options_of(self) if A is None else SETTLED
+        options = for_problem_of(self, options)
         if A is not None:
-            return reconstruct_with(self, y, levels, A, factor, channel_axis, SETTLED if options is None else options)
-        return apply_model(self, y, levels * factor, channel_axis, options_of(self) if options is None else options)
+            return reconstruct_with(self, y, levels, A, factor, channel_axis, options)
+        return apply_model(self, y, levels * factor, channel_axis, options)
 
     @property
     def footprint(self) -> tuple[int, ...]:

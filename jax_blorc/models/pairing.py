@@ -36,23 +36,38 @@ class Pairing(NamedTuple):
 
 def pairing(clean: Any = None, noisy: Any = None, repeat: Any = None, sigma: Any = None) -> Pairing:
     """The arguments are those of `fit_model`."""
+    data = checked_data(clean, noisy, repeat, sigma)
+    if len(data) == 2:
+        return _from_repeats(*data.values()) if "repeat" in data else _from_pairs(*data.values())
+    if "clean" in data:
+        return _from_clean(data["clean"], *_checked_levels(sigma, range_allowed=True))
+    if sigma is None or isinstance(sigma, Noise):
+        return _from_measured_noise(data["noisy"], sigma)
+    return _from_white_noise(data["noisy"], _checked_levels(sigma, range_allowed=False)[0])
+
+
+def checked_data(
+    clean: Any, noisy: Any, repeat: Any, sigma: Any, channel_axis: int | None = None
+) -> dict[str, Signals]:
+    """Those of the first three that are given, by name."""
     given = {"clean": clean, "noisy": noisy, "repeat": repeat}
     simulated = noisy is None and repeat is None
-    data = {name: checked_signals(name, signals, simulated) for name, signals in given.items() if signals is not None}
+    data = {
+        name: checked_signals(name, signals, simulated, channel_axis)
+        for name, signals in given.items()
+        if signals is not None
+    }
     if "repeat" in data and list(data) != ["noisy", "repeat"]:
         raise ValueError("repeat is a second recording of the scenes in noisy. Give those two, and no clean data.")
     if not data:
         raise ValueError("Give clean data, noisy data, or both.")
     if len(data) == 2:
         _check_pairs(data, sigma)
-        return _from_repeats(*data.values()) if "repeat" in data else _from_pairs(*data.values())
-    if "clean" in data:
-        if sigma is None:
-            raise ValueError("Training from clean data needs sigma, the noise level to learn for.")
-        return _from_clean(data["clean"], *_checked_levels(sigma, range_allowed=True))
-    if sigma is None or isinstance(sigma, Noise):
-        return _from_measured_noise(data["noisy"], sigma)
-    return _from_white_noise(data["noisy"], _checked_levels(sigma, range_allowed=False)[0])
+    elif simulated and sigma is None:
+        raise ValueError("Training from clean data needs sigma, the noise level to learn for.")
+    elif simulated or not (sigma is None or isinstance(sigma, Noise)):
+        _checked_levels(sigma, range_allowed=simulated)
+    return data
 
 
 def assumes_white_noise(resume: FitResult | None) -> bool:
@@ -65,7 +80,8 @@ def white_noise_level(noisy: Any) -> float:
     return float(np.median([unguarded_estimate(signal, signal.ndim) for signal in checked_signals("noisy", noisy)]))
 
 
-def checked_signals(name: str, data: Any, complex_allowed: bool = False) -> Signals:
+def checked_signals(name: str, data: Any, complex_allowed: bool = False, channel_axis: int | None = None) -> Signals:
+    """With their channels first, if they have any."""
     if not isinstance(data, list | tuple) or not data:
         raise ValueError(f"{name} must be a list of signals. Pass [signal] for one, or list(array) for a stack.")
     signals = [np.asarray(signal) for signal in data]
@@ -73,17 +89,22 @@ def checked_signals(name: str, data: Any, complex_allowed: bool = False) -> Sign
         if (
             signal.dtype.kind not in "fiub" + "c" * complex_allowed
             or signal.ndim != signals[0].ndim
-            or signal.ndim not in KINDS
+            or signal.ndim - (channel_axis is not None) not in KINDS
         ):
             raise ValueError(
-                f"{name}[{index}] has dtype {signal.dtype} and shape {signal.shape}. "
-                "All signals must have the same 1, 2 or 3 axes, and be real unless they are clean data alone."
+                f"{name}[{index}] has dtype {signal.dtype} and shape {signal.shape}. All signals must have the same "
+                "1, 2 or 3 axes besides any channel_axis, and be real unless they are clean data alone."
             )
-        if signal.ndim == 3 and signal.shape[-1] <= 4:
-            raise ValueError(f"{name}[{index}] has shape {signal.shape}, like a colour image. List its channels apart.")
+        if channel_axis is None and signal.ndim == 3 and signal.shape[-1] <= 4:
+            raise ValueError(
+                f"{name}[{index}] has shape {signal.shape}, like a colour image. "
+                "Give fit_model channel_axis=-1, or list its channels apart."
+            )
+        if channel_axis is not None and not (-signal.ndim <= channel_axis < signal.ndim and signal.size):
+            raise ValueError(f"channel_axis is {channel_axis}, but {name}[{index}] has shape {signal.shape}.")
         if np.ma.is_masked(data[index]) or not np.isfinite(signal).all():
             raise ValueError(f"{name}[{index}] holds NaN or inf, or is masked. Cut it into pieces without gaps.")
-    return signals
+    return signals if channel_axis is None else [np.moveaxis(signal, channel_axis, 0) for signal in signals]
 
 
 def _check_pairs(data: dict[str, Signals], sigma: Any) -> None:
@@ -155,7 +176,7 @@ def _from_white_noise(noisy: Signals, sigma: float) -> Pairing:
 def _from_measured_noise(noisy: Signals, known: Noise | None) -> Pairing:
     """Recorrupt each signal with noise of its own spectrum, after making that noise even and of one strength."""
     if known is not None and len(known.level) != 1:
-        raise ValueError(f"sigma was measured on {len(known.level)} channels. Measure and train on one at a time.")
+        raise ValueError(f"sigma was measured on {len(known.level)} channels. Leave it out, and give channel_axis.")
     noises = [known or noise_of(signal[None, None].astype(np.float64)) for signal in noisy]
     spectra = [noise.spectrum[0] if noisy[0].ndim == 2 else np.ones_like(noise.frequency) for noise in noises]
     levels = _trusted_levels(noisy, [n.level[0] * _white_gain(s) for n, s in zip(noises, spectra, strict=True)])
@@ -170,7 +191,7 @@ def _from_measured_noise(noisy: Signals, known: Noise | None) -> Pairing:
 
     def recorrupted(key: Array, noisy: Array, noisier: Array) -> tuple[Array, Array]:
         # New signs on the DCT coefficients of an example give new noise with the same spectrum.
-        example, basis = noisier - noisy, dct(len(noisy)).astype(noisy.dtype)
+        example, basis = noisier - noisy, dct(noisy.shape[-1]).astype(noisy.dtype)
         coefficients = matmul(matmul(basis, example), basis.T) * jax.random.rademacher(key, noisy.shape, noisy.dtype)
         fresh = matmul(matmul(basis.T, coefficients), basis)
         return noisy - fresh / RECORRUPTION, noisy + RECORRUPTION * fresh

@@ -15,6 +15,7 @@ from jax_blorc.operators.batch import each
 from jax_blorc.operators.forward import ForwardModel
 from jax_blorc.operators.margins import WithMargins, free_margin
 from jax_blorc.operators.normalising import contrast, normalised
+from jax_blorc.regularizers.links import all_others
 from jax_blorc.regularizers.rounds import solve_in_rounds
 from jax_blorc.regularizers.scheme import Scheme, as_scheme
 from jax_blorc.solver.arguments import fit_together, own_arrays_for
@@ -76,7 +77,8 @@ def reconstruct_with(
     def on_one_device(shared: Any, signals: Any) -> Array:
         (model, A, strength, options), local = shared, signals[2].shape
         y, own, sigma = jax.tree.map(lambda leaf: leaf.reshape(math.prod(local), *leaf.shape[len(local) :]), signals)
-        return _reconstructed(model, y, sigma, A.with_own(own), shape, strength, options).reshape(local + shape)
+        links = all_others(local[0]) if mixes else None
+        return _reconstructed(model, y, sigma, A.with_own(own), shape, strength, links, options).reshape(local + shape)
 
     x = per_device(on_one_device, len(batch))((model, A.shared_part(), strength, options), (data, own, sigma))
     x = x if mix is None else mixed_channels(mix.T, x)
@@ -98,7 +100,7 @@ def _scheme_for(model: "Model", shape: Shape) -> Scheme:
 
 
 def _reconstructed(
-    model: "Model", y: Array, sigma: Array, A: ForwardModel, shape: Shape, strength: Array, options: Options
+    model: "Model", y: Array, sigma: Array, A: ForwardModel, shape: Shape, strength: Array, links: Any, options: Options
 ) -> Array:
     """For a flat batch."""
     scheme = _scheme_for(model, shape)
@@ -113,7 +115,7 @@ def _reconstructed(
     rows = fit_together(scheme.penalty, A, y)[1].valid_shape
     scale = (level / model.sigma).reshape(-1, *(1,) * len(rows))
     if scheme.maps or model.strength is None:
-        found = scheme.reconstruct(y, A, scale, options)
+        found = scheme.reconstruct(y, A, scale, links, options)
     else:
         found = _at_measured_strength(model, scheme, y, A, scale, options)
     x = found.x[..., margin : -margin or None]

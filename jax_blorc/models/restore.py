@@ -8,7 +8,7 @@ import numpy as np
 
 from jax_blorc.models import components
 from jax_blorc.models.components import Component
-from jax_blorc.models.correction import correction, strength_at
+from jax_blorc.models.correction import Task, correction, strength_at
 from jax_blorc.models.gaps import bridged, long_gaps, within_reach
 from jax_blorc.models.layout import Layout, refuse_tracers
 from jax_blorc.models.measured import measured_correction
@@ -16,8 +16,10 @@ from jax_blorc.models.model import Model
 from jax_blorc.models.noise.description import Noise
 from jax_blorc.models.noise.measure import SELF_SUFFICIENT, alike_signals, noise_of
 from jax_blorc.models.noise.mixing import mixed
+from jax_blorc.regularizers.scheme import as_scheme
 
 Sigma = float | np.ndarray | Noise
+Change = tuple[np.ndarray | None, float]  # What is added to a component, and the unit of that: 0 if it is nothing.
 BRIDGE_TRUST = 0.1
 
 
@@ -103,19 +105,23 @@ def _restored_channels(model: Model, channels: np.ndarray, sigma: Sigma) -> Iter
     has_gaps = missing.any()
     filled = np.array(list(map(bridged, channels, missing))) if has_gaps else channels
     if isinstance(sigma, Noise):
-        mix, noises = components.of_noise(channels, filled, sigma)
+        mix, noise_in = components.of_noise(channels, filled, sigma)
     elif isinstance(sigma, np.ndarray):
-        mix, noises = components.of_array(channels, sigma)
+        mix, noise_in = components.of_array(channels, sigma)
     else:
-        mix, noises = components.of_number(channels, sigma)
-    changes = [
-        _change(model, mixed(row, filled), missing[np.argmax(row != 0)], noise)
-        for row, noise in zip(mix, noises, strict=True)
-    ]
+        mix, noise_in = components.of_number(channels, sigma)
+    changes: dict[int, Change] = {}
+    for rows in components.linked_rows(mix if as_scheme(model.W).links_channels else np.eye(len(mix))):
+        changes |= _changes(
+            model,
+            {row: mixed(mix[row], filled) for row in rows},
+            missing[np.argmax(mix[rows[0]] != 0)],
+            {row: noise_in(row) for row in rows},
+        )
 
     axes = tuple(range(1, channels.ndim - 1))
     for index, (channel, weights) in enumerate(zip(filled, np.linalg.inv(mix), strict=True)):
-        terms = [(weight * unit, change) for weight, (change, unit) in zip(weights, changes, strict=True)]
+        terms = [(weights[row] * unit, change) for row, (change, unit) in sorted(changes.items())]
         if not has_gaps and not any(factor for factor, _ in terms):
             yield None
             continue
@@ -130,19 +136,28 @@ def _restored_channels(model: Model, channels: np.ndarray, sigma: Sigma) -> Iter
         yield bridged(values, long_gaps(missing[index])) if missing[index].any() else values
 
 
-def _change(model: Model, planes: np.ndarray, missing: np.ndarray, noise: Component) -> tuple[np.ndarray | None, float]:
-    """What the model adds to one component, and the unit of that, which is 0 if it adds nothing."""
-    span = float(planes.max()) - float(planes.min())
-    noiseless = noise.level <= 1e-12 * span
-    if not span or (noiseless and not missing.any()):
-        return None, 0.0
+def _changes(
+    model: Model, planes: dict[int, np.ndarray], missing: np.ndarray, noises: dict[int, Component]
+) -> dict[int, Change]:
+    """For components that the model reads together, by their rows in the mix. They share their gaps."""
+    changes: dict[int, Change] = dict.fromkeys(planes, (None, 0.0))
+    tasks, gaps = {}, None
     if missing.any():
         # The bridge stands in for data in the middle of a long gap, which keeps the solve well conditioned.
-        trust = np.where(missing, BRIDGE_TRUST * ~within_reach(~missing), 1).astype(np.float32)
-        if noiseless:  # A weak penalty fills the gaps, and the data stays as it is.
-            return missing * correction(model, planes, 1e-3 * span, trust=trust), 1e-3 * span
-        noise = noise._replace(trust=trust if noise.trust is None else trust * noise.trust)
-    if noise.spectrum is not None:
-        return measured_correction(model, planes, noise), noise.level
-    unit = noise.level * strength_at(model, planes, noise.level, noise.scale, noise.trust)
-    return correction(model, planes, unit, noise.scale, noise.trust), unit
+        gaps = np.where(missing, BRIDGE_TRUST * ~within_reach(~missing), 1).astype(np.float32)
+    for row, noise in noises.items():
+        span = float(planes[row].max()) - float(planes[row].min())
+        if span and noise.level > 1e-12 * span:
+            trust = noise.trust if gaps is None else gaps if noise.trust is None else gaps * noise.trust
+            tasks[row] = Task(planes[row], noise.level, noise.scale, trust)
+        elif span and gaps is not None:  # A weak penalty fills the gaps, and the data stays as it is.
+            changes[row] = missing * correction(model, Task(planes[row], 1e-3 * span, trust=gaps))[0], 1e-3 * span
+    if not tasks:
+        return changes
+    spectra = [noises[row].spectrum for row in tasks]
+    if spectra[0] is None:
+        tasks = {row: task._replace(unit=task.unit * strength_at(model, task)) for row, task in tasks.items()}
+        found = correction(model, *tasks.values())
+    else:
+        found = measured_correction(model, list(tasks.values()), np.array(spectra))
+    return changes | {row: (change, tasks[row].unit) for row, change in zip(tasks, found, strict=True)}

@@ -1,5 +1,6 @@
 """Training data for `fit_model` with a forward model: measurements simulated from clean crops."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -84,7 +85,7 @@ class Instrument(NamedTuple):
         return batch._replace(clean=clean, noisy=y, A=A, border=batch.border + margin, level=level)
 
 
-def at_best_strength(W: Any, source: Source, shape: Shape, key: Array) -> Any:
+def at_best_strength(W: Any, source: Source, shape: Shape, key: Array, smoothing: float) -> Any:
     """W with the factor on its penalty that does best on a few batches, solved as a model solves them."""
     members = jnp.arange(source.sizes[0])
     batches = np.clip(TUNING_SAMPLES // (len(members) * math.prod(shape)), *TUNING_BATCHES)
@@ -92,7 +93,8 @@ def at_best_strength(W: Any, source: Source, shape: Shape, key: Array) -> Any:
     for _ in range(MOST_SEARCHES):
         trials = [as_scheme(W).strengthened(jnp.float32(factor)).unwrapped() for factor in np.exp(LOG_FACTORS)]
         losses = [
-            sum(float(_loss(source.draw, trial, own, source.shared, members)) for own in keys) for trial in trials
+            sum(float(_loss(source.draw, trial, own, source.shared, members, smoothing)) for own in keys)
+            for trial in trials
         ]
         best = summit(-np.log(np.nan_to_num(losses, nan=np.inf) + np.finfo(float).tiny))
         W = as_scheme(W).strengthened(jnp.exp(jnp.float32(best))).unwrapped()
@@ -102,5 +104,5 @@ def at_best_strength(W: Any, source: Source, shape: Shape, key: Array) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _loss(draw: Any, W: Any, key: Array, pool: Any, members: Array) -> Array:
-    return summed_loss(W, draw(key, pool, members), TUNING)[0]
+def _loss(draw: Any, W: Any, key: Array, pool: Any, members: Array, smoothing: float) -> Array:
+    return summed_loss(W, draw(key, pool, members), dataclasses.replace(TUNING, smoothing=smoothing))[0]

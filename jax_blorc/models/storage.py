@@ -25,6 +25,8 @@ def load(path: Path) -> Model:
     def build(header: dict[str, Any], arrays: Arrays) -> Model:
         if header["version"] == 1:
             header |= {"noise_gain": 1.0, "multiscale": False}
+        if header["version"] <= 2:
+            header |= {"smoothing": 0.0}
         W, history = unpack_learned(arrays)
         return Model(W, strength=arrays.get("strength"), history=history, **{name: header[name] for name in SETTINGS})
 
@@ -32,7 +34,7 @@ def load(path: Path) -> Model:
 
 
 def pretrained(name: str) -> Model:
-    """A shipped model: "photo" or "photo-convex" for images, "steps" for piecewise-constant series."""
+    """A shipped model: "photo" or "photo-convex" for images, "steps" for levels that jump."""
     if name not in PRETRAINED:
         raise ValueError(f"There is no shipped model {name!r}. Choose from {', '.join(PRETRAINED)}.")
     with resources.as_file(resources.files(__package__) / "shipped" / f"{name}.npz") as path:

@@ -6,7 +6,7 @@ Every tile has the same shape, so one compiled program serves all inputs, and it
 import concurrent.futures
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -58,32 +58,34 @@ def _in_groups(items: Iterator, size: int) -> Iterator[list]:
 
 
 def map_tiles(
-    function: Callable[..., np.ndarray], planes: np.ndarray, tiling: Tiling, *companions: np.ndarray | None
+    function: Callable[..., np.ndarray], channels: Sequence[np.ndarray], tiling: Tiling, *companions: Sequence | None
 ) -> np.ndarray:
-    """Blend the float32 results of `function` on batches of float64 tiles from a (stack, *signal) array.
+    """Blend the float32 results of `function` on batches of float64 tiles from some (stack, *signal) arrays.
 
-    `companions` are broadcast against `planes`, and their tiles are further arguments.
+    A batch holds the same tiles of each channel, one channel after another. Each of the `companions` has an array
+    for each channel, which is broadcast against it. Their tiles are further arguments.
     """
-    spans = [_spans(length, size, tiling.margin) for length, size in zip(planes.shape[1:], tiling.shape, strict=True)]
-    blended = np.zeros(planes.shape, np.float32)
+    shape = channels[0].shape
+    spans = [_spans(length, size, tiling.margin) for length, size in zip(shape[1:], tiling.shape, strict=True)]
+    blended = np.zeros((len(channels), *shape), np.float32)
 
-    def cut(array: np.ndarray, group: list) -> np.ndarray:
-        array = np.broadcast_to(array, planes.shape)
-        tiles = [array[plane][np.ix_(*(span.source for span in tile))] for plane, *tile in group]
+    def cut(arrays: Sequence, group: list) -> np.ndarray:
+        places = [(plane, np.ix_(*(span.source for span in tile))) for plane, *tile in group]
+        tiles = [np.broadcast_to(array, shape)[plane][place] for array in arrays for plane, place in places]
         return np.stack(tiles).astype(np.float64)
 
     def process(group: list) -> np.ndarray:
         padded = group + group[-1:] * (tiling.batch - len(group))
-        return function(*(None if array is None else cut(array, padded) for array in (planes, *companions)))
+        results = function(*(None if arrays is None else cut(arrays, padded) for arrays in (channels, *companions)))
+        return results.reshape(len(channels), tiling.batch, *tiling.shape).swapaxes(0, 1)
 
-    groups = _in_groups(itertools.product(range(len(planes)), *spans), tiling.batch)
+    groups = _in_groups(itertools.product(range(shape[0]), *spans), tiling.batch)
     with concurrent.futures.ThreadPoolExecutor(THREADS) as pool:
         # Few groups are in flight at a time, which bounds the memory and lets Ctrl-C through.
         for wave in _in_groups(groups, 8 * THREADS):
             for group, results in zip(wave, pool.map(process, wave), strict=True):
                 for (plane, *tile), result in zip(group, results, strict=False):
                     weight = functools.reduce(np.multiply.outer, (span.weight for span in tile))
-                    blended[plane][tuple(span.target for span in tile)] += (
-                        weight * result[tuple(span.inner for span in tile)]
-                    )
+                    inner, target = [span.inner for span in tile], [span.target for span in tile]
+                    blended[:, plane, *target] += weight * result[:, *inner]
     return blended

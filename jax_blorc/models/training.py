@@ -22,7 +22,8 @@ from jax_blorc.learning.defaults import (
     without_mean,
 )
 from jax_blorc.learning.devices import Devices
-from jax_blorc.learning.loop import FitResult, check_count, run_epochs
+from jax_blorc.learning.loop import FitResult, check_count, options_at, run_epochs
+from jax_blorc.models.decorrelating import decorrelated
 from jax_blorc.models.model import Model
 from jax_blorc.models.noise import Noise
 from jax_blorc.models.pairing import assumes_white_noise, pairing, white_noise_level
@@ -49,6 +50,7 @@ def fit_model(
     key: Array,
     repeat: Sequence[Any] | None = None,
     sigma: float | tuple[float, float] | Noise | None = None,
+    channel_axis: int | None = None,
     A: Any = None,
     random_A: Callable[[Array], Any] | None = None,
     W: Any = None,
@@ -72,11 +74,13 @@ def fit_model(
     starts from filters that it first learns for denoising, and tunes the strength before and after.
 
     Args:
-        clean, noisy: Lists of series, grey images or volumes, in any one unit.
+        clean, noisy: Lists of series, images or volumes, in any one unit.
         repeat: The scenes of `noisy` again, aligned with them, under independent noise of any kind with mean zero.
         key: Decides the crops and the noise. The same key gives the same result.
         sigma: The level of white noise. With `clean` alone it may be a range (low, high) for one model to
             serve; the model's own `sigma` is then the middle. With `noisy` alone it may be a `Noise`.
+        channel_axis: The axis of colour or other channels in each signal. They are decorrelated as `restore` does it.
+            Without an A, a `Reweighted` with `dilations` learns to read them together.
         A: A forward model. If it takes signals of one shape, the crops have that shape.
         random_A: In place of `A`, a JAX function from a key to the forward model of one step.
         W: The starting point: a `Convolution` or a `Reweighted` of one.
@@ -85,10 +89,14 @@ def fit_model(
         crop: The side of a crop. Default: 256, 48 or 16, or the smallest signal if that is less.
             Under a `Blur` with valid edges it is the side of y.
         augment: Whether crops are flipped and turned. Turn it off where direction matters.
-        zero_mean, optimizer, options, mesh, callback, resume: As for `fit`.
+        zero_mean, optimizer, options, mesh, callback, resume: As for `fit`. The model keeps the `smoothing` with
+            which `options` end, by default 0.1. For an exactly ℓ1 model, end them with 0.
     """
     check_count("steps", steps)
     check_count("batch_size", batch_size)
+    split = None if channel_axis is None else decorrelated(clean, noisy, repeat, sigma, channel_axis)
+    if split is not None:
+        clean, noisy, repeat = map(split.data.get, ("clean", "noisy", "repeat"))
     estimated = clean is None and repeat is None and sigma is None and noisy is not None and assumes_white_noise(resume)
     pairs = pairing(clean, noisy, repeat, white_noise_level(noisy) if estimated else sigma)
     versions, level = pairs.versions, pairs.level
@@ -107,6 +115,8 @@ def fit_model(
         means = [signal.mean(dtype=np.result_type(signal, np.float64)) for signal in versions[0]]
         versions = [[(s - mean).astype(_single(s)) for s, mean in zip(v, means, strict=True)] for v in versions]
 
+    links = instrument is None and as_scheme(start).links_channels
+    channels = split.linked_count() if split is not None and links else 1
     devices = Devices.of(mesh)
     source, epochs = random_crops(
         versions,
@@ -118,6 +128,7 @@ def fit_model(
         steps=steps,
         augment=augment,
         measure=measure,
+        channels=channels,
     )
     given = 0 if sigma is None or isinstance(sigma, Noise) else sigma
     source.settings.update(
@@ -125,6 +136,12 @@ def fit_model(
     )
     if pairs.source:
         source.settings["source of the noise"] = pairs.source
+    if split is not None:
+        source.settings["linked channels"] = channels
+    if options is None and instrument is not None:
+        options = Options(max_iter=ITERATIONS_THROUGH_A[axes], smoothing=0.1, warn=False)
+    options = default_options(start, Identity()) if options is None else options
+    smoothing = float(options_at(options, jnp.float32(1)).smoothing)
     if instrument is not None:
         # The start that follows depends on rounding, and a resumed run has no need of it.
         source.settings["starting point"] = fingerprint.of_arrays(start)
@@ -133,19 +150,24 @@ def fit_model(
             if W is None:
                 settings: dict[str, Any] = {"augment": augment, "zero_mean": zero_mean, "mesh": mesh}
                 start = fit_model(clean, key=key, sigma=level, steps=math.ceil(steps / 2), **settings).W
-            start = at_best_strength(without_mean(start) if zero_mean else start, source, shape, key)
-        options = options or Options(max_iter=ITERATIONS_THROUGH_A[axes], smoothing=0.1, warn=False)
+            start = at_best_strength(without_mean(start) if zero_mean else start, source, shape, key, smoothing)
     if optimizer is None:
         optimizer = in_dct_basis(default_optimizer(start, level, epochs * len(source.sizes)))
     if zero_mean:
         start, optimizer = without_mean(start), keeping_mean(optimizer)
     result = run_epochs(
         start, source, devices, key=key, optimizer=optimizer, epochs=epochs,
-        options=default_options(start, Identity()) if options is None else options,
-        validate=None, callback=callback, resume=resume,
+        options=options, validate=None, callback=callback, resume=resume,
     )  # fmt: skip
-    learned = result.W if instrument is None else at_best_strength(result.W, source, shape, key)
-    return Model(learned, level, iterations=ITERATIONS[axes], history=result.history, noise_gain=pairs.noise_gain)
+    learned = result.W if instrument is None else at_best_strength(result.W, source, shape, key, smoothing)
+    return Model(
+        learned,
+        level,
+        iterations=ITERATIONS[axes],
+        history=result.history,
+        noise_gain=pairs.noise_gain,
+        smoothing=smoothing,
+    )
 
 
 def _instrument(A: Any, random_A: Any, sigma: float, noisy: Any) -> Instrument | None:

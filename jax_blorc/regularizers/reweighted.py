@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,16 +14,19 @@ from jax.typing import ArrayLike
 from jax_blorc.operators.arrays import Shape, as_array, cast_floats, opaque, parameters_of
 from jax_blorc.operators.batch import signal_axes
 from jax_blorc.operators.convolution import Convolution
-from jax_blorc.operators.dense import Dense
 from jax_blorc.operators.forward import ForwardModel
 from jax_blorc.operators.kinds import as_forward_model, as_regularizer, from_stored
 from jax_blorc.operators.parts import by_parts
 from jax_blorc.operators.regularizer import Regularizer
+from jax_blorc.regularizers.deep_map import DeepMap, checked_dilations
+from jax_blorc.regularizers.links import checked_links
 from jax_blorc.regularizers.rounds import solve_in_rounds
 from jax_blorc.regularizers.scheme import Scheme
-from jax_blorc.regularizers.weight_map import WeightMap, weights_from
+from jax_blorc.regularizers.weight_map import WeightMap
 from jax_blorc.solver.api import DEFAULTS, solve
 from jax_blorc.solver.options import Options, Solution, WarmStart
+
+Map = WeightMap | DeepMap
 
 # For `reconstruct`.
 ROUNDS = 3
@@ -46,7 +49,7 @@ class Reweighted(Scheme):
 
     W: Any
     sensors: Any
-    maps: tuple[WeightMap, ...]
+    maps: tuple[Map, ...]
     sigma: float = dataclasses.field(metadata={"static": True})
 
     resumes = False
@@ -61,11 +64,13 @@ class Reweighted(Scheme):
         passes: int = 2,
         hidden: int = 32,
         sensors: Any = None,
+        dilations: Sequence[int] | None = None,
     ) -> "Reweighted":
         """A starting point whose weights are all 1, so that it denoises as W does at noise level `sigma`.
 
         `sensors` defaults to W; its rows are scaled to unit norm. Its filters may be longer than W's, by
-        an even number of taps.
+        an even number of taps. `dilations`, such as (1, 2, 4), gives deep weight maps with one residual layer
+        for each entry, whose filters have that spacing. They see further, and can read all channels together.
         """
         W = as_regularizer(W)
         sensors = W if sensors is None else as_regularizer(sensors)
@@ -74,13 +79,13 @@ class Reweighted(Scheme):
             raise ValueError(f"passes, hidden and sigma must be positive, but are {passes}, {hidden} and {sigma}.")
         _check_sensors(W, sensors)
 
-        def layer(key: Array, inputs: int) -> Array:
-            matrix = jax.random.normal(key, (hidden, inputs), dtype) * math.sqrt(2 / inputs)
-            return jnp.pad(matrix, ((0, 0), (0, 1)))
-
-        emit, features = jnp.zeros((W.channel_count, hidden + 1), dtype), 2 * sensors.channel_count
-        keys = jax.random.split(key, (passes, 2))
-        maps = tuple(WeightMap(layer(first, features), layer(second, 2 * hidden), emit) for first, second in keys)
+        sizes, keys = (2 * sensors.channel_count, hidden, W.channel_count), jax.random.split(key, (passes, 2))
+        maps: tuple[Map, ...]
+        if dilations is None:
+            maps = tuple(WeightMap.create(pair, *sizes, dtype) for pair in keys)
+        else:
+            spacing = checked_dilations(dilations)
+            maps = tuple(DeepMap.create(pair[0], *sizes, _spatial_axes(W), spacing, dtype) for pair in keys)
         return cls(W.unwrapped(), cast_floats(sensors.normalised()[0], dtype).unwrapped(), maps, float(sigma))
 
     @classmethod
@@ -88,8 +93,7 @@ class Reweighted(Scheme):
         if "maps.sigma" not in arrays:
             return None
         count = max(sum(name.endswith(".emit") for name in arrays), 1)
-        names = [[f"maps.{index}.{layer}" for layer in WeightMap._fields] for index in range(count)]
-        maps = tuple(WeightMap(*(Dense.of(name, arrays[name]).matrix for name in layers)) for layers in names)
+        maps = tuple(_stored_map(f"maps.{index}.", arrays) for index in range(count))
         W, sensors = (from_stored(name, arrays).unwrapped() for name in ("W", "sensors"))
         found = cls(W, sensors, maps, float(arrays["maps.sigma"]))
         found.check()
@@ -98,14 +102,15 @@ class Reweighted(Scheme):
     def stored(self) -> dict[str, Any]:
         arrays = super().stored() | {"maps.sigma": self.sigma}
         for index, layers in enumerate(self.maps):
-            arrays |= {f"maps.{index}.{name}": layer for name, layer in layers._asdict().items()}
+            arrays |= {f"maps.{index}.{name}": layer for name, layer in layers.stored().items()}
         return arrays
 
     def unwrapped(self) -> "Reweighted":
         return self
 
     def labels(self) -> Any:
-        return dataclasses.replace(self, W="W", sensors="sensors", maps="maps")  # type: ignore[arg-type]
+        maps = tuple(weight_map.labels() for weight_map in self.maps)
+        return dataclasses.replace(self, W="W", sensors="sensors", maps=maps)  # type: ignore[arg-type]
 
     def operators(self) -> dict[str, Regularizer]:
         return super().operators() | {"sensors": as_regularizer(self.sensors)}
@@ -115,9 +120,9 @@ class Reweighted(Scheme):
         W, sensors = self.operators().values()
         _check_sensors(W, sensors)
         rows, seen = W.channel_count, sensors.channel_count
-        for layers in self.maps:
-            shapes, hidden = [layer.shape for layer in layers], len(layers.sense)
-            if shapes != [(hidden, 2 * seen + 1), (hidden, 2 * hidden + 1), (rows, hidden + 1)]:
+        for weight_map in self.maps:
+            if not weight_map.fits(2 * seen, rows, _spatial_axes(W)):
+                shapes = [layer.shape for layer in jax.tree.leaves(weight_map)]
                 raise ValueError(f"A weight map of shapes {shapes} does not fit {seen} sensors and {rows} rows.")
         if not 0 < self.sigma < math.inf:
             raise ValueError(f"sigma must be positive and finite, but is {self.sigma}.")
@@ -128,17 +133,21 @@ class Reweighted(Scheme):
         *,
         A: Any = None,
         scale: Array | None = None,
+        links: Array | None = None,
         warm_start: Solution | WarmStart | None = None,
         options: Options = DEFAULTS,
     ) -> list[tuple[Array, Solution]]:
         """The weights and the `Solution` of each pass. The result is the last solution's `x`.
 
         Where the noise varies, `scale` is its level at each row of W over `sigma`, broadcast against Wx.
-        `warm_start` is for the first solve.
+        If y's first axis holds channels, `links` is a square matrix whose row c says how much a deep map reads each
+        other channel for the weights of channel c. A row sums to 1 or 0. `warm_start` is for the first solve.
         """
         A = as_forward_model(A)
         y = opaque(as_array("y", y, complex_allowed=True))
         solution = None
+        if links is not None:
+            links = checked_links(links, y)
         if A.isometric:
             data = A.adjoint(y)
         else:  # The sensors need a signal: take the unweighted solution, with the misfit put back.
@@ -146,18 +155,20 @@ class Reweighted(Scheme):
             data = solution.x + A.adjoint(y - A.apply(solution.x))
         results = []
         for weight_map in self.maps:
-            weigh = functools.partial(self._weights, weight_map, scale)
+            weigh = functools.partial(self._weights, weight_map, scale, links)
             weights = by_parts(weigh, data) if solution is None else by_parts(weigh, data, solution.x)
             solution = solve(self.W, y, A=A, weights=weights, warm_start=solution or warm_start, options=options)
             results.append((weights, solution))
         return results
 
-    def reconstruct(self, y: Array, A: ForwardModel, scale: Array | None, options: Options) -> Solution:
+    def reconstruct(
+        self, y: Array, A: ForwardModel, scale: Array | None, links: Array | None, options: Options
+    ) -> Solution:
         given = jnp.ones((), y.real.dtype) if scale is None else scale
 
         def from_parts(level: Array, data: Array, x: Array) -> Array:
             noisy, previous = self._features(data, level, MISSING_NOISE), self._features(x, level)
-            return weights_from(self.maps[-1], noisy, previous, _spatial_axes(self.penalty))
+            return self.maps[-1].weights(noisy, previous, _spatial_axes(self.penalty), links)
 
         def weigh(x: Array, first: Array) -> Array:
             # A minimiser x is also the denoised version of x + Aᵀ(y − Ax), which so stands for the noisy signal.
@@ -173,13 +184,15 @@ class Reweighted(Scheme):
 
     def sliding(self, patch: Shape, weight: float) -> "Reweighted":
         W, sensors = (operator.rows_as(patch) for operator in self.operators().values())
-        repeated = self.maps[-1].pointwise()
+        repeated = self.maps[-1].pointwise(len(patch))
         return Reweighted(Convolution(weight * W), Convolution(sensors), (repeated,), self.sigma)
 
-    def _weights(self, weight_map: WeightMap, scale: Array | None, data: Array, last: Array | None = None) -> Array:
+    def _weights(
+        self, weight_map: Map, scale: Array | None, links: Array | None, data: Array, last: Array | None = None
+    ) -> Array:
         noisy = self._features(data, scale)
         previous = noisy if last is None else self._features(last, scale)
-        weights = weights_from(weight_map, noisy, previous, _spatial_axes(self.penalty))
+        weights = weight_map.weights(noisy, previous, _spatial_axes(self.penalty), links)
         return weights if scale is None else scale * weights
 
     def _features(self, x: Array, scale: Array | None, added_variance: float = 0.0) -> Array:
@@ -189,6 +202,11 @@ class Reweighted(Scheme):
         response = sensors.apply(jnp.pad(x, [(0, 0)] * (x.ndim - len(margins)) + margins, mode="symmetric"))
         response /= self.sigma if scale is None else self.sigma * scale
         return 0.5 * jnp.log1p(4 * response**2 + 4 * added_variance) - 0.5
+
+
+def _stored_map(prefix: str, arrays: Mapping[str, Any]) -> Map:
+    own = {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+    return DeepMap.from_stored(own) if "dilations" in own else WeightMap.from_stored(own)
 
 
 def _spatial_axes(W: Regularizer) -> int:

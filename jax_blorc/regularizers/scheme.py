@@ -30,13 +30,14 @@ class Scheme(abc.ABC):
         *,
         A: Any = None,
         scale: Array | None = None,
+        links: Array | None = None,
         warm_start: Solution | WarmStart | None = None,
         options: Options = DEFAULTS,
     ) -> list[tuple[Any, Solution]]:
         """The weights and the `Solution` of each pass. `scale` multiplies the noise level that it expects."""
 
     @abc.abstractmethod
-    def reconstruct(self, y: Array, A: ForwardModel, scale: Array | None, options: Options) -> Solution:
+    def reconstruct(self, y: Array, A: ForwardModel, scale: Array | None, links: Any, options: Options) -> Solution:
         """As a model does it, for a batch and a `normalised` A."""
 
     @abc.abstractmethod
@@ -58,6 +59,11 @@ class Scheme(abc.ABC):
     @property
     def penalty(self) -> Regularizer:
         return as_regularizer(self.W)
+
+    @property
+    def links_channels(self) -> bool:
+        """Whether its weights for one channel can depend on the others."""
+        return any(weight_map.links_channels for weight_map in self.maps)
 
     def operators(self) -> dict[str, Regularizer]:
         """All that are applied to signals, by name."""
@@ -83,10 +89,12 @@ class Plain(Scheme):
     maps = ()
     resumes = True
 
-    def passes(self, y: Any, *, scale: Array | None = None, **arguments: Any) -> list[tuple[Any, Solution]]:
+    def passes(
+        self, y: Any, *, scale: Array | None = None, links: Any = None, **arguments: Any
+    ) -> list[tuple[Any, Solution]]:
         return [(scale, solve(self.W, y, weights=scale, **arguments))]
 
-    def reconstruct(self, y: Array, A: ForwardModel, scale: Array | None, options: Options) -> Solution:
+    def reconstruct(self, y: Array, A: ForwardModel, scale: Array | None, links: Any, options: Options) -> Solution:
         return self.solve(y, A=A, scale=scale, options=options)
 
     def strengthened(self, factor: Array) -> "Plain":

@@ -54,9 +54,10 @@ def plan_for_cpu(setup: Setup, options: Options, signals: int) -> Plan:
     rows, columns = math.prod(system.W.output_shape), math.prod(system.W.shape)
     if options.max_iter <= stages.PLAIN_BUDGET:
         return Plan(ADMM, group=system.group if signals * rows > CACHED_ROWS else None)
-    if system.banded:
+    direct = options.method == "auto"
+    if direct and system.banded:
         return Plan(BANDED, narrow, group=VECTOR * max(GROUP_ROWS // (VECTOR * max(rows, 1)), 1))
-    if HAS_KERNELS and system.dense and system.A.isometric and pivoting.suits(rows, columns):
+    if direct and HAS_KERNELS and system.dense and system.A.isometric and pivoting.suits(rows, columns):
         return Plan(PIVOTING, narrow)
     can_widen = setup.given.any_precision and system.A.any_precision
     return Plan(ADMM, narrow and can_widen and options.tol is None and rows * columns <= LARGEST_WIDENED, system.group)

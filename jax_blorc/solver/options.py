@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+TRACED, STATIC = ("tol", "smoothing", "probe", "settle"), ("max_iter", "differentiation", "warn", "method")
+
 
 class ConvergenceWarning(RuntimeWarning):
     """A solve, or the solve behind its derivative, stopped short of its tolerance."""
@@ -35,7 +37,7 @@ class Options:
             A CPU solves series and small problems in float64, whatever their dtype.
         max_iter: The most iterations that one signal gets, in the solve and again in its derivative.
             With 40 or less, it gets exactly that many of plain ADMM.
-        smoothing: ε ≥ 0. Replaces |wᵢᵀx| by a Huber function of width ε‖wᵢ‖². A training aid.
+        smoothing: ε ≥ 0. Replaces |wᵢᵀx| by a Huber function, which is quadratic up to ε‖wᵢ‖² times the row's weight.
         differentiation: "reverse" for a custom VJP; "forward" also allows `jax.jvp` and higher derivatives.
         warn: Whether to warn of unconverged solves. False keeps the program free of host callbacks.
         probe: Has no effect on the result. In reverse mode, the gradient with respect to it is the
@@ -43,6 +45,8 @@ class Options:
         settle: A looser test for large images, or None. ADMM also stops, and counts as converged, once as many
             iterations again would at the present pace move x by less than this fraction of its standard deviation,
             both within A's `field_of_view`.
+        method: "auto" lets a CPU use its direct methods for series and for a small dense W. "admm" does not, which
+            is faster for many long filters under `smoothing`.
     """
 
     tol: float | Array | None = None
@@ -52,6 +56,7 @@ class Options:
     warn: bool = True
     probe: float | Array = 0.0
     settle: float | Array | None = None
+    method: Literal["auto", "admm"] = "auto"
 
     def __post_init__(self) -> None:
         for name in ("tol", "settle"):
@@ -62,18 +67,19 @@ class Options:
             raise ValueError(f"max_iter must be a Python integer of at least 1, but is {self.max_iter!r}.")
         if self.differentiation not in ("reverse", "forward"):
             raise ValueError(f'differentiation must be "reverse" or "forward", but is {self.differentiation!r}.')
+        if self.method not in ("auto", "admm"):
+            raise ValueError(f'method must be "auto" or "admm", but is {self.method!r}.')
         if not isinstance(self.warn, bool):
             raise ValueError(f"warn must be True or False, but is {self.warn!r}.")
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-        return (self.tol, self.smoothing, self.probe, self.settle), (self.max_iter, self.differentiation, self.warn)
+        return tuple(getattr(self, name) for name in TRACED), tuple(getattr(self, name) for name in STATIC)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Any, ...]) -> "Options":
         # JAX rebuilds pytrees round placeholders and gradients, which must skip the checks.
         options = object.__new__(cls)
-        names = ("tol", "smoothing", "probe", "settle", "max_iter", "differentiation", "warn")
-        options.__dict__.update(zip(names, (*leaves, *static), strict=True))
+        options.__dict__.update(zip(TRACED + STATIC, (*leaves, *static), strict=True))
         return options
 
 

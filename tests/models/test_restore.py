@@ -96,7 +96,9 @@ def test_colour_is_better_than_channel_by_channel(convex, rng):
 @pytest.mark.parametrize("length", [1, 7, 20, 21, 24, 25, 40, 41, 100])
 def test_tiles_add_up_to_the_signal(rng, length):
     planes = rng.normal(size=(2, length, 33))
-    np.testing.assert_allclose(map_tiles(lambda tiles: tiles, planes, Tiling((28, 24), 4, 3)), planes, atol=1e-6)
+    np.testing.assert_allclose(
+        map_tiles(lambda tiles: tiles, [planes, -planes], Tiling((28, 24), 4, 3)), [planes, -planes], atol=1e-6
+    )
 
 
 def test_tiles_leave_no_seam_and_compile_once(convex, rng, caplog):

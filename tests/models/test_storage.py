@@ -12,10 +12,14 @@ import jax_blorc as blorc
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 SPARSE_START = sparse.csr_array(0.1 * np.diff(np.eye(4), axis=0))
+DEEP_START = jax.tree.map(  # Rounded, since random numbers differ in their last digits between machines.
+    lambda leaf: np.round(np.asarray(leaf), 2),
+    blorc.Reweighted.create(0.1 * np.eye(4), 0.1, key=jax.random.key(0), passes=1, hidden=3, dilations=[1]),
+)
 
 
-def rewritten(path, header=None, **changes):
-    with np.load(FIXTURES / "model-v1.npz") as file:
+def rewritten(path, header=None, source="model-v1.npz", **changes):
+    with np.load(FIXTURES / source) as file:
         arrays = dict(file)
     arrays["header"] = np.frombuffer(
         json.dumps(json.loads(arrays["header"].tobytes()) | (header or {})).encode(), np.uint8
@@ -31,7 +35,7 @@ def test_round_trip(tmp_path, name):
     loaded = blorc.load(tmp_path / "model")
     assert jax.tree.structure(loaded) == jax.tree.structure(model)
     chex.assert_trees_all_equal(loaded, model, strict=True)
-    assert sum(leaf.size for leaf in jax.tree.leaves(model.W)) < 20_000
+    assert sum(leaf.size for leaf in jax.tree.leaves(model.W)) < 50_000
 
 
 def test_version_1_models_open():
@@ -53,12 +57,18 @@ def test_version_2_holds_a_sparse_W():
     np.testing.assert_allclose(blorc.load(FIXTURES / "model-v2-sparse.npz").W.todense(), SPARSE_START.toarray())
 
 
+def test_version_3_adds_smoothing_and_deep_maps():
+    assert [blorc.load(FIXTURES / f"model-v{version}.npz").smoothing for version in (1, 2, 3)] == [0, 0, 0.25]
+    restored = blorc.load(FIXTURES / "model-v3.npz")(np.sin(np.arange(24.0)).reshape(2, 12), 0.3, channel_axis=0)
+    np.testing.assert_allclose(restored, np.load(FIXTURES / "model-v3-result.npy"), atol=1e-6)
+
+
 def fixture_run(W, **arguments):
     clean, noisy = (part.round(3) for part in steps(np.random.default_rng(0), 5, 4))
     return blorc.fit(W, clean, noisy, key=jax.random.key(0), epochs=3, batch_size=2, **arguments)
 
 
-@pytest.mark.parametrize(("version", "W"), [(1, 0.1 * np.eye(4)), (2, SPARSE_START)])
+@pytest.mark.parametrize(("version", "W"), [(1, 0.1 * np.eye(4)), (2, SPARSE_START), (3, DEEP_START)])
 def test_a_checkpoint_of_each_version_resumes(version, W):
     saved = blorc.load_checkpoint(FIXTURES / f"checkpoint-v{version}.npz")
     assert len(saved.history.loss) == 1
@@ -90,6 +100,11 @@ def test_foreign_and_newer_files(tmp_path):
         {"strength": np.ones(3)},
         {"header": {"sigma": "a"}},
         {"header": {"iterations": 2.5}},
+        {"source": "model-v3.npz", "header": {"smoothing": -1}},
+        {"source": "model-v3.npz", "maps.0.dilations": np.array([1, 10**9])},
+        {"source": "model-v3.npz", "maps.0.dilations": np.array([1])},
+        {"source": "model-v3.npz", "maps.1.spread": np.ones((2, 9, 3))},
+        {"source": "model-v3.npz", "maps.1.sense": np.float32(1)},
     ],
 )
 def test_wrong_contents(tmp_path, change):

@@ -74,14 +74,19 @@ def mix_of_related(channels: np.ndarray, levels: np.ndarray) -> np.ndarray:
         windows = Windows.of(channels[channel], octave)
         details.append(windows.coefficients[:, windows.band == 0] / levels[channel])
     covariance = _covariance(np.array(details))
-    linked = (np.abs(correlation_of(covariance)) > RELATED) | shared
-    for _ in range(len(noisy).bit_length()):  # Links of links count too.
-        linked = linked @ linked
+    linked = closure((np.abs(correlation_of(covariance)) > RELATED) | shared)
     for members in map(np.flatnonzero, np.unique(linked, axis=0)):
         if len(members) > 1:
             directions = np.linalg.eigh(covariance[np.ix_(members, members)])[1].T[::-1]
             mix[np.ix_(noisy[members], noisy[members])] = directions / levels[noisy[members]]
     return mix
+
+
+def closure(linked: np.ndarray) -> np.ndarray:
+    """A square matrix of flags, in which links of links count too."""
+    for _ in range(len(linked).bit_length()):
+        linked = linked @ linked
+    return linked
 
 
 def shares_noise(by_channel: list[Windows]) -> bool:
