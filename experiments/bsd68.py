@@ -1,6 +1,5 @@
-"""Mean PSNR and time per image on a folder of grey test images. Noise and results are unclipped."""
+"""Mean PSNR and time per image on a folder of grey or colour test images. Noise and results are unclipped."""
 
-import dataclasses
 import importlib.util
 import json
 from collections.abc import Callable
@@ -16,22 +15,22 @@ Denoiser = Callable[[np.ndarray], np.ndarray]
 
 
 def denoiser(method: str, sigma: float, clean: list[np.ndarray], noisy: list[np.ndarray]) -> Denoiser:
+    channel_axis = -1 if clean[0].ndim == 3 else None
     if method == "bm3d":
         import bm3d
 
-        return lambda image: bm3d.bm3d(image, sigma)
+        return lambda image: (bm3d.bm3d_rgb if channel_axis else bm3d.bm3d)(image, sigma)
     if method == "tv":  # Tuned on the test images themselves, which favours it.
 
         def score(weight: float) -> float:
-            return common.scores([denoise_tv_chambolle(image, weight=weight) for image in noisy], clean).mean()
+            return common.scores(
+                [denoise_tv_chambolle(image, weight=weight, channel_axis=channel_axis) for image in noisy], clean
+            ).mean()
 
         weight = common.tune(score, sigma / 5, 2 * sigma, steps=7)
-        return lambda image: denoise_tv_chambolle(image, weight=weight)
-    name, _, iterations = method.partition("@")
-    model = blorc.load(name) if name.endswith(".npz") else blorc.pretrained(name)
-    if iterations.isdigit():
-        model = dataclasses.replace(model, iterations=int(iterations))
-    return lambda image: blorc.restore(model, image, sigma=None if iterations == "blind" else sigma)
+        return lambda image: denoise_tv_chambolle(image, weight=weight, channel_axis=channel_axis)
+    model, given = common.model_named(method), None if method.endswith("@blind") else sigma
+    return lambda image: blorc.restore(model, image, sigma=given, channel_axis=channel_axis)
 
 
 def main(argv: list[str] | None = None) -> None:

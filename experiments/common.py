@@ -1,6 +1,7 @@
 """What the experiments share: flags, data, tuning and reports."""
 
 import argparse
+import dataclasses
 import json
 import os
 import time
@@ -44,11 +45,22 @@ def all_cores(arguments: argparse.Namespace) -> Mesh | None:
 
 
 def read_folder(folder: Path) -> list[np.ndarray]:
-    """The 8-bit grey PNG images of a folder, in [0, 1]."""
+    """The 8-bit PNG images of a folder, in [0, 1]."""
     files = sorted(folder.glob("*.png"))
     if not files:
         raise SystemExit(f"{folder} holds no PNG images.")
     return [io.imread(file) / 255 for file in files]
+
+
+def model_named(name: str) -> blorc.Model:
+    """A shipped model or a file. NAME@60 gives it 60 iterations."""
+    name, _, iterations = name.partition("@")
+    model = blorc.load(name) if name.endswith(".npz") else blorc.pretrained(name)
+    return dataclasses.replace(model, iterations=int(iterations)) if iterations.isdigit() else model
+
+
+def log_uniform(random: np.random.Generator, low: float, high: float) -> float:
+    return float(np.exp(random.uniform(np.log(low), np.log(high))))
 
 
 def with_noise(images: list[np.ndarray], sigma: float, seed: int = 0) -> list[np.ndarray]:

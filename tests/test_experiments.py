@@ -66,3 +66,10 @@ def test_the_baseline_for_inverse_problems_finds_its_minimum(rng):
         cvxpy.Minimize(misfit / 2 + 0.01 * cvxpy.sum(cvxpy.norm(cvxpy.vstack([down, right]), axis=0)))
     ).solve()
     np.testing.assert_allclose(total_variation(0.01, y, A, iterations=3000), x.value, atol=2e-3)
+
+
+def test_the_series_model_beats_wavelets_and_spares_cycles(tmp_path):
+    numbers = run("any_series", tmp_path, "--models", "series")
+    assert numbers["Blocks"]["series"] > numbers["Blocks"]["tuned wavelets"] + 1
+    for name in ("weekly cycle", "period of 24", "period of 3", "random walk"):
+        assert numbers[name]["series"] > numbers[name]["noisy"]

@@ -178,5 +178,5 @@ def model_for(item: Item, name: str | None, model: Model | None) -> tuple[str, M
         return name, model
     if item.axes == 3:
         raise FileError(f"{item.label}: no shipped model is for volumes; give --model, or --axes 2 for its slices")
-    name = "steps" if item.axes == 1 else "photo"
+    name = "series" if item.axes == 1 else "photo"
     return name, _shipped(name)

@@ -79,7 +79,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jax-blorc", description="Learn l1 regularizers, and denoise images and series with them.")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    model_help = "photo, photo-convex, steps, or a model file (default: photo for images, steps for series)"
+    model_help = "photo, photo-convex, series, steps, or a model file (default: photo for images, else series)"
 
     white_help = "take the noise to be white and the same at every intensity, and measure only its level"
 
@@ -144,7 +144,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_reading(evaluate)
 
     show = command("show", "draw a model", "Its filters, their frequency responses, and its training curve.")
-    show.add_argument("model", metavar="NAME_OR_FILE", help="photo, photo-convex, steps, or a model file")
+    show.add_argument("model", metavar="NAME_OR_FILE", help="photo, photo-convex, series, steps, or a model file")
     _add_output(show, "the picture to write (default: the model's name with .png)", required=False)
 
     demo = command("demo", "learn, denoise and draw, in about a minute", "It needs no data of yours.")

@@ -106,7 +106,8 @@ def _reconstructed(
     scheme = _scheme_for(model, shape)
     A, factor, noise_gain = normalised(A, shape, len(y), sigma.dtype)
     y = factor * y
-    if A.takes_complex(shape, sigma.dtype) and model.strength is not None:
+    # A model that was learned through A has neither mark, and its strength is right already.
+    if A.takes_complex(shape, sigma.dtype) and (model.strength is not None or model.multiscale):
         strength = COMPLEX_FACTOR * strength
     level = strength * jnp.maximum(sigma * noise_gain, LEAST_NOISE * contrast(A, y, shape))
     level = jnp.where(sigma >= 0, jnp.where(level == 0, model.sigma, level), jnp.nan)  # Any level keeps a flat signal.

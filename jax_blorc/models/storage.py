@@ -6,7 +6,7 @@ from typing import Any
 from jax_blorc.models.archive import Arrays, Path, pack_learned, read_archive, unpack_learned, write_archive
 from jax_blorc.models.model import SETTINGS, Model
 
-PRETRAINED = ("photo", "photo-convex", "steps")
+PRETRAINED = ("photo", "photo-convex", "series", "steps")
 
 
 def save(path: Path, model: Model) -> None:
@@ -34,7 +34,7 @@ def load(path: Path) -> Model:
 
 
 def pretrained(name: str) -> Model:
-    """A shipped model: "photo" or "photo-convex" for images, "steps" for levels that jump."""
+    """A shipped model: "photo" or "photo-convex" for images, "series" for any series, "steps" for levels that jump."""
     if name not in PRETRAINED:
         raise ValueError(f"There is no shipped model {name!r}. Choose from {', '.join(PRETRAINED)}.")
     with resources.as_file(resources.files(__package__) / "shipped" / f"{name}.npz") as path:

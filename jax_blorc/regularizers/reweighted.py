@@ -30,8 +30,10 @@ Map = WeightMap | DeepMap
 
 # For `reconstruct`.
 ROUNDS = 3
-FIRST_SHARE = 0.5  # The first weights are those of a flat signal, which are too strong for any other.
-MISSING_NOISE = 0.4  # A hides part of the noise that the map expects. This much variance stands in for it.
+# The first weights are those of a flat signal, which are too strong for any other. They get this share.
+FIRST_SHARE = {WeightMap: 0.5, DeepMap: 0.2}
+# A hides part of the noise that the map expects. This much variance stands in for it.
+MISSING_NOISE = {WeightMap: 0.4, DeepMap: 0.2}
 LEAST_SENSED = 0.1  # Of x's standard deviation. At a lower noise level, the map would take everything for an edge.
 
 
@@ -165,9 +167,10 @@ class Reweighted(Scheme):
         self, y: Array, A: ForwardModel, scale: Array | None, links: Array | None, options: Options
     ) -> Solution:
         given = jnp.ones((), y.real.dtype) if scale is None else scale
+        kind = type(self.maps[-1])
 
         def from_parts(level: Array, data: Array, x: Array) -> Array:
-            noisy, previous = self._features(data, level, MISSING_NOISE), self._features(x, level)
+            noisy, previous = self._features(data, level, MISSING_NOISE[kind]), self._features(x, level)
             return self.maps[-1].weights(noisy, previous, _spatial_axes(self.penalty), links)
 
         def weigh(x: Array, first: Array) -> Array:
@@ -175,7 +178,8 @@ class Reweighted(Scheme):
             data = jnp.where(first, 0, x + A.adjoint(y - A.apply(x)))
             variance = jnp.var(x, axis=signal_axes(x)).reshape(-1, *(1,) * (_spatial_axes(self.penalty) + 1))
             level = jnp.sqrt(jnp.maximum(given**2, variance * (LEAST_SENSED / self.sigma) ** 2))
-            return jnp.where(first, FIRST_SHARE, 1) * given * by_parts(functools.partial(from_parts, level), data, x)
+            weights = by_parts(functools.partial(from_parts, level), data, x)
+            return jnp.where(first, FIRST_SHARE[kind], 1) * given * weights
 
         return solve_in_rounds(self.W, y, A, weigh, ROUNDS, options)
 

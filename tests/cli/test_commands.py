@@ -53,7 +53,7 @@ def test_table_keeps_its_other_columns_and_empty_cells(run, tmp_path, rng):
     cells = [f"{value:.2f}".replace(".", ",") for value in rng.normal(level, 0.3)]
     cells[30] = ""
     (tmp_path / "log.csv").write_text("time;level;note\n" + "".join(f"{i};{c};=A{i}\n" for i, c in enumerate(cells)))
-    assert "model steps, sigma 0." in run("denoise log.csv -o out.csv")
+    assert "model series, sigma 0." in run("denoise log.csv -o out.csv")
     times, values, notes = zip(
         *(line.split(";") for line in (tmp_path / "out.csv").read_text().splitlines()[1:]), strict=True
     )
@@ -187,3 +187,9 @@ def test_no_failure_stops_a_folder_or_shows_a_traceback(run, tmp_path, monkeypat
     assert ".png, .pdf or .svg" in run("show steps -o a.pgf", status=1)
     monkeypatch.setattr("jax_blorc.cli.files.limits.MAX_PIXELS", NOISY.size - 1)
     assert "pixels in one image" in run("denoise in/b.npy -o b.npy", status=1)
+
+
+def test_training_with_passes_reads_colours_together(run, rng):
+    np.save("colour.npy", rng.normal(data.coffee()[100:120, 200:220], 10))
+    output = run("train --noisy colour.npy --channel-axis -1 --sigma 10 --passes 2 --taps 2 --steps 4 -o m.npz")
+    assert "1 images" in output and np.any(blorc.load("m.npz").W.maps[0].share)

@@ -80,7 +80,7 @@ def test_a_model_without_a_budget_warns_if_it_does_not_converge(rng):
         model(y, 0.1, options=blorc.Options(max_iter=2)).block_until_ready()
 
 
-@pytest.mark.parametrize("name", ["photo", "photo-convex", "steps"])
+@pytest.mark.parametrize("name", ["photo", "photo-convex", "series", "steps"])
 def test_leaves_are_the_parameters_alone(name):
     model, again = blorc.pretrained(name), blorc.pretrained(name)
     chex.assert_trees_all_equal(jax.tree.leaves(model), jax.tree.leaves(model.W))

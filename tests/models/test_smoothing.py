@@ -6,7 +6,8 @@ import cvxpy
 import jax
 import numpy as np
 import pytest
-from references import steps
+from references import rms, steps
+from skimage import data
 
 import jax_blorc as blorc
 
@@ -51,3 +52,11 @@ def test_a_model_keeps_the_smoothing_with_which_training_ended(rng):
 def test_wrong_smoothing(smoothing):
     with pytest.raises(ValueError, match="smoothing must be"):
         dataclasses.replace(MODEL, smoothing=smoothing)
+
+
+def test_photo_has_converged_within_its_budget(rng):
+    model, clean = blorc.pretrained("photo"), data.camera()[48:168, 152:272]
+    noisy = rng.normal(clean, 25)
+    short, long = (dataclasses.replace(model, iterations=factor * model.iterations) for factor in (1, 10))
+    errors = [rms(blorc.restore(own, noisy, sigma=25), clean) for own in (short, long)]
+    assert abs(20 * np.log10(errors[0] / errors[1])) < 0.05

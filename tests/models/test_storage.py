@@ -28,7 +28,7 @@ def rewritten(path, header=None, source="model-v1.npz", **changes):
     return path
 
 
-@pytest.mark.parametrize("name", ["photo", "photo-convex", "steps", "dense"])
+@pytest.mark.parametrize("name", ["photo", "photo-convex", "series", "steps", "dense"])
 def test_round_trip(tmp_path, name):
     model = blorc.Model(np.eye(6), 2, (2, 3), description="größe $x$") if name == "dense" else blorc.pretrained(name)
     blorc.save(tmp_path / "model", model)
