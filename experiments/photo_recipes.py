@@ -15,7 +15,7 @@ from experiments.training_images import Images
 
 SIGMAS = (6 / 255, 48 / 255)
 COLLAGES = 800  # They give about half of the crops.
-# With this much smoothing, so few iterations converge.
+# With this much smoothing, so few iterations nearly converge. The model gets two more.
 OPTIONS = blorc.Options(max_iter=6, smoothing=0.2, warn=False)
 
 
@@ -42,7 +42,7 @@ def photo(stages: Stages, folder_images: Images | None = None) -> blorc.Model:
         settings |= {"optimizer": _only_sharing(model.W, stages.count(steps)), "channel_axis": -1}
         linked = stages.fit("colour", colour, W=model.W, steps=steps, batch_size=2, crop=36, **settings)
         model = dataclasses.replace(model, W=linked.W)
-    return dataclasses.replace(model, iterations=OPTIONS.max_iter, multiscale=True)
+    return dataclasses.replace(model, iterations=8, multiscale=True)
 
 
 def _sensors(W: blorc.Convolution) -> blorc.Convolution:

@@ -60,3 +60,10 @@ def test_photo_has_converged_within_its_budget(rng):
     short, long = (dataclasses.replace(model, iterations=factor * model.iterations) for factor in (1, 10))
     errors = [rms(blorc.restore(own, noisy, sigma=25), clean) for own in (short, long)]
     assert abs(20 * np.log10(errors[0] / errors[1])) < 0.05
+
+
+def test_series_fills_gaps_in_a_smooth_signal(rng):
+    clean = 5 * np.sin(np.arange(100) / 10)
+    noisy = rng.normal(clean, 0.3)
+    noisy[12:20] = noisy[47] = np.nan
+    assert np.abs(blorc.restore(blorc.pretrained("series"), noisy, sigma=0.3) - clean).max() < 0.45
