@@ -1,10 +1,14 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo docs test lint
 
 demo: .venv/cli
 	$(BIN)/jax-blorc demo --force
+
+docs: .venv/docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
+	@echo "open build/docs/index.html"
 
 test: .venv/test lint
 	$(BIN)/pytest -n 2 --dist worksteal
@@ -15,7 +19,7 @@ lint: .venv/test
 	$(BIN)/mypy
 
 # One stamp file for each extra that has been installed.
-.venv/cli .venv/test .venv/bench: pyproject.toml
+.venv/cli .venv/docs .venv/test .venv/bench: pyproject.toml
 	test -d .venv || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable ".[$(@F)]"
 	touch $@

@@ -72,7 +72,7 @@ def _draw_filters(taps: Axes, response: Axes, filters: np.ndarray) -> None:
     gains = np.abs(np.fft.fftshift(np.fft.fftn(filters, size, axes), axes))
     if filters.ndim > 2:
         draw_signed(taps, mosaic(filters), "Filters, each scaled to its peak")
-        draw_image(response, mosaic(gains), "Frequency responses, zero at the centre", cmap="viridis")
+        draw_image(response, mosaic(gains), "Frequency responses, centred", cmap="viridis")
     elif len(filters) > MOST_LINES:
         draw_signed(taps, filters, "Rows of W")
         draw_image(response, gains[:, size[0] // 2 :], "Frequency responses", cmap="viridis", aspect="auto")
