@@ -24,7 +24,9 @@ napoleon_use_ivar = True
 
 def as_mathml(translator: Any, node: nodes.Element) -> None:
     """Browsers draw MathML themselves, so the site needs no script or font from another host."""
-    translator.body.append(convert(node.astext(), display="block" if isinstance(node, nodes.math_block) else "inline"))
+    is_block = isinstance(node, nodes.math_block)
+    markup = convert(node.astext(), display="block" if is_block else "inline")
+    translator.body.append(f'<div style="padding: 0.5em 0">{markup}</div>' if is_block else markup)
     raise nodes.SkipNode
 
 
