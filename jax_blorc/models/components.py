@@ -43,7 +43,8 @@ def of_array(channels: np.ndarray, sigma: np.ndarray) -> Mixed:
     scale, trust = _smooth_and_rough(shapes[0])
     if np.ptp(levels):
         mix = mix_of_related(channels, levels)
-        return mix, lambda row: Component(np.sqrt(mix**2 @ levels**2)[row], scale, trust)
+        mixed_levels = np.sqrt(mix**2 @ levels**2)
+        return mix, lambda row: Component(mixed_levels[row], scale, trust)
     typical = np.nanmedian(shapes[0]) or 1
     mix, component = of_number(channels, levels[0] * typical)
     return mix, lambda row: Component(component(row).level / typical, scale, trust)

@@ -56,7 +56,7 @@ class DeepMap:
     @classmethod
     def from_stored(cls, arrays: Mapping[str, Any]) -> "DeepMap":
         layers = {name: as_floats(name, arrays[name]) for name in LAYERS}
-        return cls(**layers, dilations=checked_dilations(np.asarray(arrays["dilations"]).tolist()))
+        return cls(**layers, dilations=checked_dilations(arrays["dilations"]))
 
     def stored(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in LAYERS} | {"dilations": np.array(self.dilations)}
