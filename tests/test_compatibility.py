@@ -34,3 +34,12 @@ def test_an_old_run_of_the_command_resumes(tmp_path, monkeypatch):
     shutil.copy(FIXTURES / "checkpoint-v1-command.npz", "model.npz.checkpoint")
     assert main(["train", "--noisy", "image.npy", "--steps", "102", "--taps", "2", "-o", "model.npz", "--resume"]) == 0
     np.testing.assert_allclose(blorc.load("model.npz").W.filters, RESULTS["image_filters"], atol=1e-3)
+
+
+def test_an_old_run_of_passes_resumes_with_its_channels_apart(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("readings.npy", np.stack([RESULTS["series"], RESULTS["series"][::-1]]))
+    shutil.copy(FIXTURES / "checkpoint-v1-channels.npz", "model.npz.checkpoint")
+    flags = "--channel-axis 0 --steps 102 --taps 2 --passes 2 -o model.npz --resume"
+    assert main(["train", "--noisy", "readings.npy", *flags.split()]) == 0
+    np.testing.assert_allclose(blorc.load("model.npz").W.W.filters, RESULTS["channel_filters"], atol=1e-3)

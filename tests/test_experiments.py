@@ -71,5 +71,5 @@ def test_the_baseline_for_inverse_problems_finds_its_minimum(rng):
 def test_the_series_model_beats_wavelets_and_spares_cycles(tmp_path):
     numbers = run("any_series", tmp_path, "--models", "series")
     assert numbers["Blocks"]["series"] > numbers["Blocks"]["tuned wavelets"] + 1
-    for name in ("weekly cycle", "period of 24", "period of 3", "random walk"):
+    for name in ("weekly cycle", "period of 24", "period of 3", "random walk", "pink noise"):
         assert numbers[name]["series"] > numbers[name]["noisy"]

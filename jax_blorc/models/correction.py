@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_blorc.models.applying import LEAST_SCALE, SMOOTH_ENOUGH, margin_of, options_of, solve_signals
+from jax_blorc.models.applying import LEAST_SCALE, margin_of, options_of, solve_signals
 from jax_blorc.models.gaps import within_reach
 from jax_blorc.models.model import Model
 from jax_blorc.models.noise.differences import detail_of
@@ -19,7 +19,6 @@ from jax_blorc.models.tiles import Tiling, map_tiles
 from jax_blorc.operators.arrays import Shape, cast_floats
 from jax_blorc.regularizers.links import all_others
 from jax_blorc.solver.options import ConvergenceWarning
-from jax_blorc.solver.stages import PLAIN_BUDGET
 
 # By the number of signal axes.
 TILE_SIDES = {1: 512, 2: 144, 3: 40}
@@ -56,9 +55,7 @@ def correction(model: Model, *tasks: Task) -> np.ndarray:
     unit = np.repeat(units, tiling.batch).reshape(-1, *(1,) * model.axes)
     dtype = np.float32 if 1e-30 < model.sigma < 1e30 else jnp.result_type(float)  # W is of the size of its sigma.
     W, centred, axes = cast_floats(model.W, dtype), model.ignores_offset, tuple(range(1, model.axes + 1))
-    # In a smoothed series, plain ADMM fills a gap. Any more would bring in Newton's method, which takes minutes.
-    for_gaps = PLAIN_BUDGET if model.axes == 1 and model.smoothing >= SMOOTH_ENOUGH else GAP_ITERATIONS
-    usual, near_gaps = (dataclasses.replace(options_of(model, least), warn=False) for least in (1, for_gaps))
+    usual, near_gaps = (dataclasses.replace(options_of(model, least), warn=False) for least in (1, GAP_ITERATIONS))
     solve_on_budget, failures = BUDGETED_SOLVE.get(), []
 
     def solved(y: np.ndarray, scale: np.ndarray | None, trust: np.ndarray | None) -> np.ndarray:

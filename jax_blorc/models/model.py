@@ -133,11 +133,9 @@ class Model:
             raise ValueError(
                 f"y of shape {y.shape} seems to end in channels. Give channel_axis=-1, or pass y[..., None] with it."
             )
-        if options is None:
-            options = options_of(self) if A is None else SETTLED
-        options = for_problem_of(self, options)
         if A is not None:
-            return reconstruct_with(self, y, levels, A, factor, channel_axis, options)
+            return reconstruct_with(self, y, levels, A, factor, channel_axis, for_problem_of(self, options or SETTLED))
+        options = options_of(self) if options is None else for_problem_of(self, options)
         return apply_model(self, y, levels * factor, channel_axis, options)
 
     @property

@@ -127,7 +127,8 @@ def _standardise(
     default_tol = 1e-8 if dtype == jnp.float64 else 1e-5
     tol = jnp.full_like(unit, default_tol if options.tol is None else options.tol)
     problem = Problem(system, linear, offset, bound, smoothing, noise / unit, tol, norm(linear), norm(offset))
-    return dataclasses.replace(problem, settle=cast_floats(options.settle, dtype)), unit
+    settle, may_finish = cast_floats(options.settle, dtype), options.method == "auto"
+    return dataclasses.replace(problem, settle=settle, may_finish=may_finish), unit
 
 
 def _standard_start(problem: Problem, start: WarmStart, origin: Array, unit: Array, to_standard: Array) -> Warm:

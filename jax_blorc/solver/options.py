@@ -45,8 +45,8 @@ class Options:
         settle: A looser test for large images, or None. ADMM also stops, and counts as converged, once as many
             iterations again would at the present pace move x by less than this fraction of its standard deviation,
             both within A's `field_of_view`.
-        method: "auto" lets a CPU use its direct methods for series and for a small dense W. "admm" does not, which
-            is faster for many long filters under `smoothing`.
+        method: "auto" adds direct methods to ADMM where they pay. "admm" uses none, which is faster for many long
+            filters under `smoothing`, but may not converge for an ill-conditioned W without it.
     """
 
     tol: float | Array | None = None

@@ -39,6 +39,7 @@ class Problem:
     leverage: Array | float = math.inf  # For the derivative: singular values of W₀ far below 1 over this count as zero.
     origin: Array | float = 0.0  # x₀
     settle: Array | None = None  # See `Options`.
+    may_finish: bool = True  # Whether Newton's method may take over from ADMM.
 
     @property
     def W(self) -> Regularizer:

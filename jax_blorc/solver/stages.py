@@ -68,4 +68,4 @@ def _plain_admm(problem: Problem, factors: Factors, warm: Warm | None, count: in
 
 
 def _finishable(problem: Problem, max_iter: int) -> bool:
-    return max_iter > PLAIN_BUDGET and len(problem.linear) > 0 and problem.system.can_finish
+    return problem.may_finish and max_iter > PLAIN_BUDGET and len(problem.linear) > 0 and problem.system.can_finish

@@ -108,6 +108,21 @@ def test_an_oscillation_is_not_noise(rng, read, period, n):
     assert read(series) == pytest.approx(0.2, rel=0.1 if n > 1000 else 0.35)
 
 
+@pytest.mark.parametrize("read", [blorc.estimate_noise, measured_level])
+@pytest.mark.parametrize("slope", [1, 1.3])
+def test_a_rough_series_is_not_noise(rng, read, slope):
+    rough = np.fft.irfft(np.fft.rfft(rng.normal(size=(9, 4096))) * np.arange(1, 2050) ** (-slope / 2))
+    series = rng.normal(rough / rough.std(), 0.2)
+    assert np.std(np.diff(series)) / np.sqrt(2) > 0.3
+    assert np.median([read(row) for row in series]) == pytest.approx(0.2, rel=0.25)
+
+
+def test_pulses_and_jumps_are_not_roughness(rng):
+    pulses = 20 * np.exp(-0.5 * ((np.arange(4096) % 90 - 45) / 1.5) ** 2)
+    for clean in (pulses, np.repeat(rng.normal(0, 8, 256), 16)):
+        assert blorc.estimate_noise(rng.normal(clean, 1)) == pytest.approx(1, rel=0.1)
+
+
 @pytest.mark.parametrize("values", [np.zeros((40, 40)), np.ones(1), np.arange(99.0), np.full((9, 9), np.nan)])
 def test_no_noise(values):
     assert str(blorc.measure_noise(values)) == "no noise" and blorc.estimate_noise(values) == 0

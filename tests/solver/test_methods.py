@@ -31,6 +31,13 @@ def test_admm_agrees_with_the_method_of_a_cpu(rng, monkeypatch, kind):
     assert relative_error(admm_gradient.squeeze(), gradient[:3]) < 1e-6
 
 
+def test_admm_alone_reaches_the_smoothed_minimiser(rng):
+    W, (_, y) = blorc.Convolution(0.1 * rng.normal(size=(3, 5))), steps(rng, 2, 40)
+    direct, alone = (blorc.solve(W, y, options=blorc.Options(smoothing=0.1, method=own)) for own in ("auto", "admm"))
+    assert alone.converged.all() and alone.iterations.min() > direct.iterations.max()
+    assert relative_error(alone.x, direct.x) < 1e-6
+
+
 @pytest.mark.parametrize("shape", [(128, 128), (129, 129), (49, 20)], ids=str)
 def test_each_side_of_the_limits_of_pivoting(rng, shape):
     W, (_, y) = 0.01 * rng.normal(size=shape), steps(rng, 2, shape[1])

@@ -6,6 +6,7 @@ import numpy as np
 
 from jax_blorc.models.noise.curve import Curve, Reading, bins, fitted_curve
 from jax_blorc.models.noise.differences import neighbour_differences, robust_spread
+from jax_blorc.models.noise.roughness import variance_beneath
 from jax_blorc.models.noise.windows import complete_windows
 
 SEGMENT = 256  # The length of one periodogram.
@@ -18,7 +19,7 @@ def series_level(planes: np.ndarray) -> float:
     """The level of white noise in a stack of series.
 
     Jumps barely touch the differences of neighbours but lift the whole spectrum. An oscillation does the
-    opposite. Both can only add, so the lower reading counts.
+    opposite, and a rough signal lifts both. All can only add, so the lowest reading counts.
     """
     planes = _informative(planes)
     spread = robust_spread(neighbour_differences(planes))
@@ -69,7 +70,7 @@ def _without_constant_stretches(series: np.ndarray) -> np.ndarray:
 
 
 def _spectral_floor(planes: np.ndarray, ceiling: float) -> float:
-    """The level in the quietest bands of the spectrum, if that is clearly below `ceiling`; else `ceiling`."""
+    """The level of noise that the spectrum shows, if that is clearly below `ceiling`; else `ceiling`."""
     counts = np.sum(~np.isnan(planes), axis=1)
     length = min(int(np.median(counts)), SEGMENT)
     if length < 8 * BANDS:
@@ -83,4 +84,5 @@ def _spectral_floor(planes: np.ndarray, ceiling: float) -> float:
     bands = np.array([np.median(band) for band in np.array_split(power, BANDS, axis=1)]) / math.log(2)
     margin = max(math.exp(2.5 * math.sqrt(5 * BANDS / counts.sum())), 1.3)
     floor = bands[bands <= margin * bands.min()].mean()
-    return ceiling * math.sqrt(floor) if floor * math.sqrt(margin) < 1 and bands.min() * margin < 1 else ceiling
+    floor = floor if floor * math.sqrt(margin) < 1 and bands.min() * margin < 1 else 1.0
+    return ceiling * math.sqrt(min(floor, variance_beneath(power, np.fft.rfftfreq(length)[1:-1], counts.sum())))

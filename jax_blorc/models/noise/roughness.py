@@ -1,0 +1,67 @@
+"""White noise beneath a series that is rough at every scale, so that its spectrum never reaches the noise's floor."""
+
+import itertools
+import math
+
+import numpy as np
+
+# The edges of the bands, in cycles per sample. Lower frequencies say little about the highest.
+EDGES = np.array([1, 1.5, 2, 3, 4, 6, 8, 11, 14, 17, 20, 24, 28, 32]) / 64
+SLOPES = (0.8, 1, 1.25, 1.5, 2, 3, 4)  # 1 is pink noise, and 2 a random walk.
+CORNERS = (0, 0.06, 0.12, 0.2, 0.35)  # Below this share of the highest frequency, a signal's spectrum levels off.
+NOISE_SHARES = np.linspace(0, 1, 41)  # Of the power at the highest frequency.
+SCATTER = 2.1  # The variance of the logarithm of a median of n independent powers, times n.
+LEAST_SAMPLES = 200
+MODEL_ERROR = 0.03  # In the logarithm of a band, however long the series.
+WORST_FIT = 2.0  # χ² for each band.
+MOST_BURSTS = 1.25  # The variance of the differences that the spectrum predicts, over their robust variance.
+
+
+def variance_beneath(power: np.ndarray, frequency: np.ndarray, samples: int) -> float:
+    """The variance of the noise if it is far below 1, and otherwise 1.
+
+    `power` holds (segments, frequencies) periodograms of so many samples, in units in which the differences
+    of neighbours read as noise of variance 1.
+    """
+    if samples < LEAST_SAMPLES:
+        return 1.0
+    band = np.digitize(frequency, EDGES)
+    members = [band == index for index in range(1, len(EDGES)) if np.any(band == index)]
+    centres = np.array([np.median(frequency[own]) for own in members])
+    # The power of noise is exponential, with a median of ln 2 times its mean. A median also skips the peaks.
+    levels = np.array([np.median(power[:, own]) for own in members]) / math.log(2)
+    widths = np.array([own.mean() for own in members])
+    weights = 1 / (SCATTER / (widths * samples / 2) + MODEL_ERROR**2)
+    # Jumps and pulses also give a falling spectrum, but the differences are not misled by those.
+    in_bursts = widths @ (2 * np.sin(np.pi * centres) ** 2 * levels) > MOST_BURSTS
+    if in_bursts or not levels.all() or not _falls_to_the_end(levels, centres, weights):
+        return 1.0
+    variance, misfit = _constant_part(levels, centres, weights)
+    # The fit is uncertain, and a linear filter does harm only if it is told more than twice the true variance.
+    return variance if misfit < WORST_FIT * len(levels) and variance < 0.5 else 1.0
+
+
+def _falls_to_the_end(levels: np.ndarray, centres: np.ndarray, weights: np.ndarray) -> bool:
+    """Whether the highest third lies two standard errors below the second quarter."""
+    ranges = (centres > 1 / 8) & (centres < 1 / 4), centres > 1 / 3
+    lower, upper = (np.average(np.log(levels[own]), weights=weights[own]) for own in ranges)
+    return lower - upper > 2 * math.sqrt(sum(1 / weights[own].sum() for own in ranges))
+
+
+def _constant_part(levels: np.ndarray, centres: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """Fit a falling power law plus a constant. Returns that constant, and the least χ².
+
+    Many such sums fit nearly as well, so each counts by its likelihood.
+    """
+    shares = NOISE_SHARES[:, None, None]
+    misfits = np.log(levels / (shares + (1 - shares) * _power_laws(centres)))
+    log_scales = np.average(misfits, axis=-1, weights=weights, keepdims=True)
+    costs = (misfits - log_scales) ** 2 @ weights
+    likelihoods, constants = np.exp((costs.min() - costs) / 2), (shares * np.exp(log_scales))[..., 0]
+    return float(np.average(constants, weights=likelihoods)), costs.min()
+
+
+def _power_laws(frequency: np.ndarray) -> np.ndarray:
+    """(laws, frequencies), each 1 at the highest frequency. Sums of samples, such as a random walk, follow the sine."""
+    laws = itertools.product((2 * frequency, np.sin(np.pi * frequency)), CORNERS, SLOPES)
+    return np.array([(np.hypot(share, corner) / np.hypot(1, corner)) ** -slope for share, corner, slope in laws])
