@@ -16,7 +16,7 @@ OPTIONS = blorc.Options(max_iter=12, smoothing=0.1, warn=False)
 def series(stages: Stages) -> blorc.Model:
     random = np.random.default_rng(0)
     training = [training_series.mixture(random) for _ in range(stages.count(20_000))]
-    model = stages.fit("all", training, sigma=1.0, W=series_start(), steps=5000, crop=512, options=OPTIONS)
+    model = stages.fit("all", training, sigma=1.0, W=series_start(), steps=16_000, crop=512, options=OPTIONS)
     return dataclasses.replace(model, iterations=40)  # Training gets by with fewer, but those have not quite converged.
 
 
