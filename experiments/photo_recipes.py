@@ -46,11 +46,11 @@ def photo(stages: Stages, folder_images: Images | None = None) -> blorc.Model:
 
 
 def _sensors(W: blorc.Convolution) -> blorc.Convolution:
-    """W's filters with room to grow, and the eight smoothest cosines of that size."""
+    """W's widened filters, and the eight smoothest cosines of that size."""
     cosines = blorc.transforms.dct_filters((7, 7), 1.0).filters
     frequencies = np.hypot(*np.indices((7, 7))).ravel()[1:]
     smoothest = np.argsort(frequencies, kind="stable")[:8]
-    return blorc.Convolution(np.concatenate([np.pad(W.filters, [(0, 0), (1, 1), (1, 1)]), cosines[smoothest]]))
+    return blorc.Convolution(np.concatenate([_widened(W), cosines[smoothest]]))
 
 
 def _only_sharing(W: blorc.Reweighted, steps: int) -> optax.GradientTransformation:
@@ -62,8 +62,17 @@ def _only_sharing(W: blorc.Reweighted, steps: int) -> optax.GradientTransformati
 
 def photo_convex(stages: Stages) -> blorc.Model:
     def to_exact(progress: jax.Array) -> blorc.Options:
-        return blorc.Options(max_iter=12, smoothing=0.1 * jnp.clip(2 - 2.5 * progress, 0, 1), warn=False)
+        return blorc.Options(max_iter=10, smoothing=0.1 * jnp.clip(2 - 2.5 * progress, 0, 1), warn=False)
 
-    model = stages.fit("all", free_images(stages)[0], sigma=25 / 255, steps=3000, options=to_exact)
-    validation = training_images.in_grey(training_images.photographs()[1])[: stages.count(9)]
-    return dataclasses.replace(blorc.calibrate(model, validation, key=jax.random.key(1)), multiscale=True)
+    grey, sigma = free_images(stages)[0], 25 / 255
+    small = stages.fit("small", grey, sigma=sigma, steps=1500)
+    model = stages.fit("wide", grey, sigma=sigma, W=blorc.Convolution(_widened(small.W)), steps=5000, options=to_exact)
+    # At full size these pictures are softer than most, and would call for too strong a penalty.
+    held_out = [training_images.rescaled(image, 0.5) for image in training_images.photographs()[1]]
+    model = dataclasses.replace(model, iterations=10, multiscale=True)
+    return blorc.calibrate(model, training_images.in_grey(held_out)[: stages.count(9)], key=jax.random.key(1))
+
+
+def _widened(W: blorc.Convolution) -> np.ndarray:
+    """Its filters, with room to grow by one tap on each side."""
+    return np.pad(W.filters, [(0, 0), (1, 1), (1, 1)])

@@ -31,7 +31,7 @@ def photographs() -> tuple[Images, Images]:
 
 
 def at_all_scales(images: Images) -> Images:
-    copies = [_rescaled(image, scale) for image in images for scale in SCALES]
+    copies = [rescaled(image, scale) for image in images for scale in SCALES]
     return [copy for copy in copies if min(copy.shape[:2]) >= LEAST_SIDE]
 
 
@@ -103,7 +103,7 @@ def _filling(random: np.random.Generator, sources: Images, offsets: np.ndarray) 
     return np.stack(planes, axis=-1)[:, random.permutation(len(planes))] * tint
 
 
-def _rescaled(image: np.ndarray, scale: float) -> np.ndarray:
+def rescaled(image: np.ndarray, scale: float) -> np.ndarray:
     if scale == 1:
         return image
     channel_axis = -1 if image.ndim == 3 else None
