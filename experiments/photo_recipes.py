@@ -14,6 +14,7 @@ from experiments.stages import Stages
 from experiments.training_images import Images
 
 SIGMAS = (6 / 255, 48 / 255)
+FOR_TEXTURE = 0.94  # On the strength of photo-convex. It suits a wider range of photographs than the nine.
 COLLAGES = 800  # They give about half of the crops.
 # With this much smoothing, so few iterations nearly converge. The model gets two more.
 OPTIONS = blorc.Options(max_iter=6, smoothing=0.2, warn=False)
@@ -38,7 +39,7 @@ def photo(stages: Stages, folder_images: Images | None = None) -> blorc.Model:
     settings: dict[str, Any] = {"sigma": SIGMAS, "options": OPTIONS}
     model = stages.fit("grey", grey, W=start, steps=32_000, batch_size=4, crop=58, **settings)
     if colour is not None:
-        steps = 4000
+        steps = 10_000
         settings |= {"optimizer": _only_sharing(model.W, stages.count(steps)), "channel_axis": -1}
         linked = stages.fit("colour", colour, W=model.W, steps=steps, batch_size=2, crop=36, **settings)
         model = dataclasses.replace(model, W=linked.W)
@@ -46,11 +47,11 @@ def photo(stages: Stages, folder_images: Images | None = None) -> blorc.Model:
 
 
 def _sensors(W: blorc.Convolution) -> blorc.Convolution:
-    """W's widened filters, and the eight smoothest cosines of that size."""
+    """W's filters with room to grow, and the eight smoothest cosines of that size."""
     cosines = blorc.transforms.dct_filters((7, 7), 1.0).filters
     frequencies = np.hypot(*np.indices((7, 7))).ravel()[1:]
     smoothest = np.argsort(frequencies, kind="stable")[:8]
-    return blorc.Convolution(np.concatenate([_widened(W), cosines[smoothest]]))
+    return blorc.Convolution(np.concatenate([np.pad(W.filters, [(0, 0), (1, 1), (1, 1)]), cosines[smoothest]]))
 
 
 def _only_sharing(W: blorc.Reweighted, steps: int) -> optax.GradientTransformation:
@@ -61,18 +62,15 @@ def _only_sharing(W: blorc.Reweighted, steps: int) -> optax.GradientTransformati
 
 
 def photo_convex(stages: Stages) -> blorc.Model:
+    """Filters of 7×7 gain little, and their weak outer taps leave the edges of a reconstruction unpenalised."""
+
     def to_exact(progress: jax.Array) -> blorc.Options:
-        return blorc.Options(max_iter=10, smoothing=0.1 * jnp.clip(2 - 2.5 * progress, 0, 1), warn=False)
+        return blorc.Options(max_iter=12, smoothing=0.1 * jnp.clip(2 - 2.5 * progress, 0, 1), warn=False)
 
-    grey, sigma = free_images(stages)[0], 25 / 255
-    small = stages.fit("small", grey, sigma=sigma, steps=1500)
-    model = stages.fit("wide", grey, sigma=sigma, W=blorc.Convolution(_widened(small.W)), steps=5000, options=to_exact)
+    training, validation = map(training_images.in_grey, training_images.photographs())
+    model = stages.fit("all", training_images.at_all_scales(training), sigma=25 / 255, steps=2000, options=to_exact)
     # At full size these pictures are softer than most, and would call for too strong a penalty.
-    held_out = [training_images.rescaled(image, 0.5) for image in training_images.photographs()[1]]
-    model = dataclasses.replace(model, iterations=10, multiscale=True)
-    return blorc.calibrate(model, training_images.in_grey(held_out)[: stages.count(9)], key=jax.random.key(1))
-
-
-def _widened(W: blorc.Convolution) -> np.ndarray:
-    """Its filters, with room to grow by one tap on each side."""
-    return np.pad(W.filters, [(0, 0), (1, 1), (1, 1)])
+    held_out = [training_images.rescaled(image, 0.5) for image in validation[: stages.count(9)]]
+    model = dataclasses.replace(model, iterations=16, multiscale=True)
+    model = blorc.calibrate(model, held_out, key=jax.random.key(1))
+    return dataclasses.replace(model, strength=model.strength * [[1], [FOR_TEXTURE]])

@@ -9,9 +9,9 @@ from experiments import common, photo_recipes, series_recipes
 from experiments.stages import Stages
 from experiments.training_images import SCENES, TEXTURES
 
-IMAGES = f"scikit-image's {', '.join(SCENES + TEXTURES)}, and collages of them"
+IMAGES = f"scikit-image's {', '.join(SCENES + TEXTURES)}"
 RECIPES = {
-    "photo": (photo_recipes.photo, IMAGES),
+    "photo": (photo_recipes.photo, f"{IMAGES}, and collages of them"),
     "photo-convex": (photo_recipes.photo_convex, IMAGES),
     "series": (series_recipes.series, "synthetic series"),
     "steps": (series_recipes.steps, "synthetic series"),

@@ -15,6 +15,7 @@ from jax_blorc.models.pairing import checked_signals
 
 LOG_FACTORS = np.linspace(np.log(0.25), np.log(2.5), 11)
 KNOTS = np.array([0.0, 0.04, 0.12, 0.3, 0.7, 1.4, 2.5])
+BALLOTS = 5
 
 
 def calibrate(model: Model, clean: Sequence[Any], *, key: Array, sigmas: Sequence[float] | None = None) -> Model:
@@ -39,12 +40,21 @@ def calibrate(model: Model, clean: Sequence[Any], *, key: Array, sigmas: Sequenc
             errors = [noise + unit * correction(model, Task(noisy, unit))[0] for unit in units]
             details.append(detail_of(noisy, sigma))
             scores.append([-np.log(np.mean(error**2)) for error in errors])
+    return dataclasses.replace(model, strength=_best_curve(np.array(details), np.array(scores)))
 
+
+def _best_curve(details: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Knots and factors, from each case's level of detail and its scores at `LOG_FACTORS`."""
     # Each case votes at the two knots round its level of detail, with the weights of linear interpolation.
     votes = np.array([np.interp(details, KNOTS, indicator) for indicator in np.eye(len(KNOTS))])
     used = votes.sum(axis=1) >= min(1, votes.sum(axis=1).max())
-    factors = [np.exp(summit(mean_score)) for mean_score in votes[used] @ np.array(scores)]
-    return dataclasses.replace(model, strength=np.array([KNOTS[used], factors]))
+    logs = np.zeros(used.sum())
+    # Shared votes flatten the curve, so the cases vote again on changes to it.
+    for _ in range(BALLOTS):
+        present = np.log(np.interp(details, KNOTS[used], np.exp(logs)))
+        changed = [np.interp(own + LOG_FACTORS, LOG_FACTORS, row) for own, row in zip(present, scores, strict=True)]
+        logs = np.clip(logs + [summit(total) for total in votes[used] @ changed], *LOG_FACTORS[[0, -1]])
+    return np.array([KNOTS[used], np.exp(logs)])
 
 
 def summit(scores: np.ndarray) -> float:

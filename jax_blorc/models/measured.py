@@ -13,7 +13,7 @@ SMALLEST_COPY = 16
 # of its rise from the band above. Noise that rises towards low frequencies needs a stronger penalty.
 GAINS = np.array([1.0, 0.87, 0.97])
 RISE_POWERS = np.array([0.27, 0.3, 0.45])
-VARYING_GAIN = 1.08  # At the finest scale, for noise that follows the intensity: its tails are heavier.
+VARYING_GAINS = (1.15, 1.06, 1.0)  # For noise that follows the intensity: its tails are heavier.
 # Half-sized copies are less smooth than the images that a model learned from, so it is too strong for them.
 SINGLE_SCALE_GAINS = np.array([1.0, 0.6, 0.5])
 MOST_REMOVED = 1.5  # A model that takes more than this times the noise's power from a copy does not suit it.
@@ -31,7 +31,6 @@ def measured_correction(model: Model, tasks: Sequence[Task], spectra: np.ndarray
     """As `correction`. Each task's unit is the level of its noise, and its row of `spectra` is relative to that."""
     if model.axes == 2:
         gains = np.array([white_equivalents(spectrum) for spectrum in spectra]) / model.noise_gain
-        gains[:, 0] *= [1 if task.scale is None else VARYING_GAIN for task in tasks]
         if not model.multiscale:
             gains = gains * SINGLE_SCALE_GAINS if np.ptp(spectra, axis=1).any() else gains[:, :1]
         return _pyramid(model, tasks, gains.T)
@@ -40,29 +39,33 @@ def measured_correction(model: Model, tasks: Sequence[Task], spectra: np.ndarray
     return changes * _safe_shares(model, tasks, gains, changes) if model.axes == 1 else changes
 
 
-def _at_gains(model: Model, tasks: Sequence[Task], gains: np.ndarray) -> np.ndarray:
-    """The corrections for noise that is so many times stronger, in the tasks' own units."""
+def _at_gains(model: Model, tasks: Sequence[Task], gains: np.ndarray, if_varying: float = 1.0) -> np.ndarray:
+    """The corrections for noise that is so many times stronger, in the tasks' own units.
+
+    `if_varying` is one more gain for uneven noise. It comes after the strength curve, which would amplify it.
+    """
 
     def times(factors: np.ndarray) -> list[Task]:
         return [task._replace(unit=factor * task.unit) for task, factor in zip(tasks, factors, strict=True)]
 
     gains = gains * [strength_at(model, task) for task in times(gains)]
+    gains = gains * [1 if task.scale is None else if_varying for task in tasks]
     changes = correction(model, *times(gains))
     changes *= gains.reshape(-1, *(1,) * (changes.ndim - 1))
     return changes
 
 
-def _pyramid(model: Model, tasks: Sequence[Task], gains: np.ndarray) -> np.ndarray:
+def _pyramid(model: Model, tasks: Sequence[Task], gains: np.ndarray, depth: int = 0) -> np.ndarray:
     """Small filters miss blotches of noise, so the low frequencies come from a denoised half-sized copy.
 
     `gains` has a row for each scale, and a column for each task.
     """
-    changes, shape = _at_gains(model, tasks, gains[0]), tasks[0].planes.shape[1:]
+    changes, shape = _at_gains(model, tasks, gains[0], VARYING_GAINS[depth]), tasks[0].planes.shape[1:]
     if len(gains) == 1 or min(shape) < 2 * SMALLEST_COPY or model.patch == shape:
         return changes
     copies = [_half_sized(task, gain) for task, gain in zip(tasks, gains[0], strict=True)]
     # A mean of four samples halves the level of noise of the same amplitude.
-    coarse_changes = _pyramid(model, copies, gains[1:] / 2)
+    coarse_changes = _pyramid(model, copies, gains[1:] / 2, depth + 1)
     for change, coarse, copy, gain in zip(changes, coarse_changes, copies, gains[1] / 2, strict=True):
         noise_power = gain**2 * (1 if copy.scale is None else np.mean(copy.scale**2))
         if model.multiscale or np.mean(coarse**2) < MOST_REMOVED * noise_power:
