@@ -31,8 +31,8 @@ SETTLED = Options(settle=0.03, max_iter=500)
 LEAST_NOISE = 0.01  # Of the contrast. Without any penalty, nothing would fill in what A does not see.
 # A strength curve is made for denoising. Where A loses detail too, the best factor varies more widely, and it is
 # lower for a complex A. These were chosen on simulated measurements.
-CURVE_FACTOR, CURVE_POWER = 1.15, 1.4
-COMPLEX_FACTOR = 0.65
+CURVE_FACTOR, CURVE_POWER = 1.15, 1.1
+COMPLEX_FACTOR = 0.75
 
 
 @functools.partial(jax.jit, static_argnames="channel_axis")
