@@ -31,7 +31,7 @@ SETTLED = Options(settle=0.03, max_iter=500)
 LEAST_NOISE = 0.01  # Of the contrast. Without any penalty, nothing would fill in what A does not see.
 # A strength curve is made for denoising. Where A loses detail too, the best factor varies more widely, and it is
 # lower for a complex A. These were chosen on simulated measurements.
-CURVE_FACTOR, CURVE_POWER = 1.15, 1.1
+CURVE_FACTOR, CURVE_POWER = 1.3, 1.4
 COMPLEX_FACTOR = 0.75
 
 
