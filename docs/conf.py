@@ -19,6 +19,7 @@ default_role = "literal"  # Docstrings put code in single backticks.
 autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
 autodoc_typehints = "none"
+napoleon_attr_annotations = False  # They would show as the private path of jax.Array.
 napoleon_use_ivar = True
 
 

@@ -33,5 +33,6 @@ def test_links_resolve_and_every_public_name_is_documented():
     for page in PAGES.values():
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8")):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
-    reference = PAGES["api.md"].read_text("utf-8")
-    assert [name for name in blorc.__all__ if f"`{name}" not in reference] == []
+    overview, reference = (PAGES[name].read_text("utf-8") for name in ("api.md", "reference.md"))
+    assert [name for name in blorc.__all__ if f"`{name}" not in overview] == []
+    assert [name for name in blorc.__all__ if f":: jax_blorc.{name}\n" not in reference] == []

@@ -29,12 +29,19 @@ class History(NamedTuple):
 
 
 class FitResult(NamedTuple):
-    """The outcome of training so far. Pass it as `resume` to go on from it."""
+    """The outcome of training so far. Pass it as `resume` to go on from it.
+
+    Attributes:
+        W: What was learned, of the same kind as the start.
+        history: For each epoch, the `loss`, the `validation_psnr`, and the counts `unconverged` and `skipped`.
+        state: The arrays of the optimizer's state, the key and the warm starts.
+        settings: What a resumed run must share with this one.
+    """
 
     W: Any
     history: History
-    state: dict[str, list[Any]]  # The arrays of the optimizer's state, the key and the warm starts.
-    settings: dict[str, Any]  # What a resumed run must share with this one.
+    state: dict[str, list[Any]]
+    settings: dict[str, Any]
 
 
 class Source(NamedTuple):
