@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo docs test lint
+.PHONY: demo docs test test-slow lint
 
 demo: .venv/cli
 	$(BIN)/jax-blorc demo --force
@@ -11,7 +11,10 @@ docs: .venv/docs
 	@echo "open build/docs/index.html"
 
 test: .venv/test lint
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
+
+test-slow: .venv/test
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 lint: .venv/test
 	$(BIN)/ruff check .

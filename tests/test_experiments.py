@@ -11,6 +11,8 @@ from skimage import data
 import jax_blorc as blorc
 from experiments.variation import total_variation
 
+pytestmark = pytest.mark.slow
+
 
 def run(name, tmp_path, *arguments):
     importlib.import_module(f"experiments.{name}").main(["--quick", "--output", str(tmp_path), *arguments])

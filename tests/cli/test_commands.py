@@ -126,6 +126,7 @@ def test_training_on_two_recordings(run, rng):
     assert rms(blorc.restore(model, np.loadtxt("first.txt")), clean) < 0.075
 
 
+@pytest.mark.slow
 def test_a_killed_training_resumes_to_the_same_model(run, tmp_path, rng):
     np.savetxt("series.txt", steps(rng, 1, 2000)[1][0])
     line = "train --noisy series.txt --steps 2000 --taps 4 -o"
@@ -151,6 +152,7 @@ def test_show_treats_names_as_text(run, tmp_path):
         assert np.std(picture) > 10
 
 
+@pytest.mark.slow
 def test_demo(run, tmp_path):
     assert run("demo --quick").count(" dB") == 8
     assert (tmp_path / "blorc-demo.png").stat().st_size > 50_000

@@ -29,6 +29,7 @@ def mean_psnr(W, clean, noisy):
     return float(blorc.signals.psnr(blorc.denoise(W, noisy), clean, axis=1).mean())
 
 
+@pytest.mark.slow
 def test_defaults_learn_in_any_units(rng):
     (clean, noisy), held_out = steps(rng, 4000, N), steps(rng, 300, N)
     result = blorc.fit(START, clean, noisy, key=KEY, validation=held_out)

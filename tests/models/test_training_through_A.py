@@ -9,6 +9,7 @@ KEY = jax.random.key(0)
 START = blorc.Convolution(np.float32([[0.5, -1, 0.5], [0.1, 0, -0.1]]) / 100)
 
 
+@pytest.mark.slow
 def test_filters_improve_through_a_valid_blur_and_the_run_resumes(rng):
     A, clean, saved = blorc.Blur(np.ones(5) / 5, edges="valid"), steps(rng, 40, 48)[0], []
     arguments = {"A": A, "sigma": 0.01, "key": KEY, "steps": 102, "batch_size": 3, "W": START}
@@ -33,6 +34,7 @@ def test_a_reweighted_model_learns_through_random_masks(rng):
     assert not model.history.skipped.any() and np.abs(model.W.maps[0].emit[:, :-1]).max() > 0
 
 
+@pytest.mark.slow
 def test_complex_crops_take_the_shape_of_coils(rng):
     A = blorc.Coils(complex_normal(rng, 2, 6, 8), rng.random((6, 8)) < 0.6)
     clean = np.cumsum(complex_normal(rng, 9, 12), axis=0)

@@ -92,6 +92,7 @@ def test_only_warnings_need_a_callback():
         assert sum("callback" in eqn.primitive.name for eqn in equations(program.jaxpr)) == 2 * warn
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback_give_the_single_process_result(tmp_path):
     # The collectives library listens on the address of the host name, and JAX has no setting for that.
     if not socket.gethostbyname(socket.gethostname()).startswith("127."):
