@@ -16,9 +16,7 @@ def main(argv: list[str] | None = None) -> None:
     arguments = parser.parse_args(argv)
     series = np.loadtxt(arguments.file)
     own = blorc.fit_model(noisy=[series], key=jax.random.key(0), steps=2 if arguments.quick else 3000)
-    models = {
-        "learned from the noisy series alone": own,
-    }
+    models = {"learned from the noisy series alone": own}
     models |= {f"shipped {name}": blorc.pretrained(name) for name in ("series", "steps")}
     figure, numbers = Figure(figsize=(11, 6.5), layout="constrained"), {"estimated sigma": blorc.estimate_noise(series)}
     for axes, (name, model) in zip(figure.subplots(3, sharex=True), models.items(), strict=True):
