@@ -9,6 +9,7 @@ from references import matrix_of
 from skimage import data
 
 import jax_blorc as blorc
+from experiments import train_shipped
 from experiments.variation import total_variation
 
 pytestmark = pytest.mark.slow
@@ -75,3 +76,11 @@ def test_the_series_model_beats_wavelets_and_spares_cycles(tmp_path):
     assert numbers["Blocks"]["series"] > numbers["Blocks"]["tuned wavelets"] + 1
     for name in ("weekly cycle", "period of 24", "period of 3", "random walk", "pink noise"):
         assert numbers[name]["series"] > numbers[name]["noisy"]
+
+
+@pytest.mark.parametrize("name", ["series", "steps"])
+def test_a_recipe_states_the_problem_of_its_shipped_model(tmp_path, name):
+    train_shipped.main([name, "--quick", "--output", str(tmp_path)])
+    rebuilt, shipped = blorc.load(tmp_path / f"{name}.npz"), blorc.pretrained(name)
+    assert rebuilt.smoothing == pytest.approx(shipped.smoothing)
+    assert rebuilt.iterations == shipped.iterations
