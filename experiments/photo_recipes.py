@@ -4,13 +4,12 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 
 import jax_blorc as blorc
 from experiments import training_images
-from experiments.stages import Stages
+from experiments.stages import Stages, falling_to_exact
 from experiments.training_images import Images
 
 SIGMAS = (6 / 255, 48 / 255)
@@ -63,12 +62,9 @@ def _only_sharing(W: blorc.Reweighted, steps: int) -> optax.GradientTransformati
 
 def photo_convex(stages: Stages) -> blorc.Model:
     """Filters of 7×7 gain little, and their weak outer taps leave the edges of a reconstruction unpenalised."""
-
-    def to_exact(progress: jax.Array) -> blorc.Options:
-        return blorc.Options(max_iter=12, smoothing=0.1 * jnp.clip(2 - 2.5 * progress, 0, 1), warn=False)
-
+    options = falling_to_exact(max_iter=12, smoothing=0.1)
     training, validation = map(training_images.in_grey, training_images.photographs())
-    model = stages.fit("all", training_images.at_all_scales(training), sigma=25 / 255, steps=2000, options=to_exact)
+    model = stages.fit("all", training_images.at_all_scales(training), sigma=25 / 255, steps=2000, options=options)
     # At full size these pictures are softer than most, and would call for too strong a penalty.
     held_out = [training_images.rescaled(image, 0.5) for image in validation[: stages.count(9)]]
     model = dataclasses.replace(model, iterations=16, multiscale=True)

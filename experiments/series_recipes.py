@@ -4,12 +4,11 @@ import dataclasses
 import math
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jax_blorc as blorc
 from experiments import training_series
-from experiments.stages import Stages
+from experiments.stages import Stages, falling_to_exact
 
 OPTIONS = blorc.Options(max_iter=12, smoothing=0.1, warn=False)
 
@@ -63,10 +62,6 @@ def steps(stages: Stages) -> blorc.Model:
         passes=3,
         sensors=blorc.Convolution(sensors),
     )
-
-    def to_exact(progress: jax.Array) -> blorc.Options:
-        """A model keeps its last smoothing, and even this little would cost 1 dB on long levels."""
-        return blorc.Options(max_iter=40, smoothing=0.003 * jnp.clip(2 - 2.5 * progress, 0, 1), warn=False)
-
-    model = stages.fit("all", training, sigma=sigmas, W=start, steps=10_000, batch_size=16, options=to_exact)
+    options = falling_to_exact(max_iter=40, smoothing=0.003)  # Kept, even this little would cost 1 dB on long levels.
+    model = stages.fit("all", training, sigma=sigmas, W=start, steps=10_000, batch_size=16, options=options)
     return dataclasses.replace(model, iterations=200)

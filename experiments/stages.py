@@ -3,9 +3,11 @@
 import argparse
 import dataclasses
 import zlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 import jax_blorc as blorc
 from experiments import common
@@ -39,3 +41,10 @@ class Stages:
             resume=blorc.load_checkpoint(checkpoint) if checkpoint.exists() else None,
             **settings,
         )
+
+
+def falling_to_exact(max_iter: int, smoothing: float) -> Callable[[jax.Array], blorc.Options]:
+    """Smoothing that falls to 0 between 40% and 80% of a stage. A model keeps the last value, so it is exactly ℓ1."""
+    return lambda progress: blorc.Options(
+        max_iter=max_iter, smoothing=smoothing * jnp.clip(2 - 2.5 * progress, 0, 1), warn=False
+    )
