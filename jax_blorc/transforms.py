@@ -7,10 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from jax_blorc.operators.arrays import as_floats
 from jax_blorc.operators.convolution import Convolution
+from jax_blorc.operators.differences import Differences, unit_differences
 
-__all__ = ["centering", "dct", "dct_filters", "difference_filters", "finite_difference", "identity"]
+__all__ = ["centering", "dct", "dct_filters", "difference_filters", "finite_difference", "identity", "total_variation"]
 
 Shape = int | tuple[int, ...]
 
@@ -73,8 +76,32 @@ def dct_filters(taps: Shape, sigma: float | Array = 1.0) -> Convolution:
 
 
 def difference_filters(axes: int, weight: float | Array = 1.0) -> Convolution:
-    """Anisotropic total variation as a filter bank: one difference along each of 1, 2 or 3 axes."""
-    filters = np.zeros((axes, *(2,) * axes))
-    for axis, step in enumerate(np.eye(axes, dtype=int)):
-        filters[axis][(0,) * axes], filters[axis][tuple(step)] = -1, 1
-    return Convolution(_times(filters, weight))
+    """A bank of one difference along each of 1, 2 or 3 axes, as a starting point for learning filters.
+
+    For a series this is total variation. In an image the filters are 2×2 and must lie wholly inside it, so the
+    differences within the last row and within the last column are left out, and nothing penalises the last corner.
+    `total_variation` has them all.
+    """
+    return Convolution(_times(unit_differences(axes), weight))
+
+
+def total_variation(axes: int, weight: ArrayLike = 1.0, isotropic: bool = False) -> Differences:
+    """Every forward difference along the last 1, 2 or 3 `axes`, with zero at each one's last index.
+
+    For one signal, Wx has the shape (axes, *x.shape), and the `weights` of a solve may be shaped like x or like Wx.
+    `weight` is a number, or one for each axis, and is differentiable. Only the anisotropic form is available.
+
+    >>> total_variation(2).apply([[0.0, 1.0], [3.0, 7.0]]).tolist()
+    [[[3.0, 6.0], [0.0, 0.0]], [[1.0, 0.0], [4.0, 0.0]]]
+    """
+    if isinstance(axes, bool) or not isinstance(axes, int | np.integer) or not 1 <= axes <= 3:
+        raise ValueError(f"axes is the number of signal axes, 1, 2 or 3, but is {axes!r}.")
+    if isotropic:
+        raise NotImplementedError("Isotropic total variation is not available. Leave out isotropic=True.")
+    weight = as_floats("weight", weight)
+    if weight.shape not in ((), (axes,)):
+        raise ValueError(
+            f"weight must be a number or one for each of the {axes} axes, but has shape {weight.shape}. "
+            "Give weights that vary over the signal to the solve, as weights=."
+        )
+    return Differences(weight.astype(weight.dtype), int(axes))  # Not weakly typed, as a learned one would not be.

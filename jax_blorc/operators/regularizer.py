@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_blorc.operators.arrays import Shape, parameters_of
+from jax_blorc.operators.arrays import Shape, broadcast, parameters_of
 from jax_blorc.operators.batch import basis, ratio, safe_norm, transposed
 from jax_blorc.operators.forward import ForwardModel
 from jax_blorc.operators.shifted import ShiftedSystem
@@ -90,6 +90,14 @@ class Regularizer(abc.ABC):
         return self
 
     # For the solver.
+
+    def masked(self, rows: Array) -> Array:
+        """Values for the rows in `valid_shape`, with zero at any that the user's W does not have."""
+        return rows
+
+    def weights_for_rows(self, weights: Array, batch: Shape) -> Array:
+        """A user's weights, with one for each row of each signal."""
+        return broadcast("weights", weights, batch + self.valid_shape, "the shape of Wx,")
 
     @property
     def has_strips(self) -> bool:
