@@ -7,6 +7,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jax_blorc.operators.arrays import in_native_order
+
 __all__ = ["assemble", "extract"]
 
 
@@ -28,7 +30,7 @@ def extract(signal: ArrayLike, size: int | tuple[int, ...], stride: int = 1) -> 
     >>> extract([0, 1, 2, 3, 4], 2, stride=2).tolist()
     [[0, 1], [2, 3], [3, 4]]
     """
-    signal = jnp.asarray(signal)
+    signal = jnp.asarray(in_native_order(signal))
     return signal.ravel()[_indices(signal.shape, size, stride)]
 
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jax_blorc.operators.arrays import in_native_order
 from jax_blorc.operators.batch import matmul
 from jax_blorc.transforms import dct
 
@@ -48,7 +49,7 @@ def stripes(key: Array, size: int = 256, *, orientation: str = "vertical", mean_
 
 
 def _as_float(values: ArrayLike) -> Array:
-    array = jnp.asarray(values)
+    array = jnp.asarray(in_native_order(values))
     return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
 
 

@@ -10,7 +10,15 @@ from jax import Array, lax
 Shape = tuple[int, ...]
 
 
+def in_native_order(value: Any) -> Any:
+    """JAX refuses arrays in the other byte order, which FITS files hold."""
+    if isinstance(value, np.ndarray) and not value.dtype.isnative:
+        return value.astype(value.dtype.newbyteorder("="))
+    return value
+
+
 def as_array(name: str, value: Any, *, complex_allowed: bool = False) -> Array:
+    value = in_native_order(value)
     if isinstance(value, np.ndarray) and value.dtype.kind in "iu" and value.dtype.itemsize == 8:
         value = value.astype(np.float64)  # Without x64, JAX would wrap these round to 32 bits.
     try:
