@@ -21,7 +21,7 @@ from jax_blorc.regularizers.links import all_others
 from jax_blorc.regularizers.scheme import as_scheme
 from jax_blorc.solver.arguments import fit_together
 from jax_blorc.solver.batching import per_device
-from jax_blorc.solver.options import Options, Status, WarmStart
+from jax_blorc.solver.options import Options, Solution, Status, WarmStart
 from jax_blorc.solver.reporting import with_warning
 from jax_blorc.transforms import dct_basis
 
@@ -60,8 +60,8 @@ def margin_of(model: "Model", shape: Shape) -> int:
 @functools.partial(jax.jit, static_argnames=("patch", "stride"))
 def solve_signals(
     W: Any, y: Array, scale: Array, trust: Array | None, links: Any, options: Options, patch: Shape | None, stride: int
-) -> tuple[Array, Array]:
-    """argmin ½‖trust·(x − y)‖² + ‖scale·Wx‖₁ for a batch, and the `Status` of each solve.
+) -> Solution:
+    """argmin ½‖trust·(x − y)‖² + ‖scale·Wx‖₁ for a batch. With a `patch`, all but x is given for each patch.
 
     `scale` is the noise level over that for which W was made: one for each signal, or shaped like y.
     `links` is None, or that of `Reweighted.passes` if the batch holds one channel after another.
@@ -85,11 +85,10 @@ def solve_signals(
         warm_start=None if trust is None else WarmStart(y, jnp.zeros_like(y, shape=(len(y), *rows))),
         options=options,
     )
-    status = jnp.maximum(solution.status, jnp.where(solution.converged, Status.CONVERGED, Status.MAX_ITER))
     if patch is None:
-        return solution.x, status
+        return solution
     pieces = solution.x.reshape(-1, count, math.prod(patch))
-    return jax.vmap(lambda own: patches.assemble(own, shape, patch, stride))(pieces), status
+    return solution._replace(x=jax.vmap(lambda own: patches.assemble(own, shape, patch, stride))(pieces))
 
 
 @functools.partial(jax.jit, static_argnames="channel_axis")
@@ -140,11 +139,12 @@ def _denoised(model: "Model", options: Options, y: Array, sigma: Array, links: A
     margin = margin_of(model, shape)
     margins = [(0, 0)] + [(margin, margin)] * model.axes
     scale = jnp.pad(scale, margins, "symmetric") if uneven else scale[(slice(None), *(0,) * model.axes)]
-    x, status = solve_signals(
+    found = solve_signals(
         model.W, jnp.pad(signals, margins, "symmetric"), scale, None, links, options, model.patch, model.stride
     )
+    x = found.x
     if options.warn:
-        x = with_warning(x, "solve", options.max_iter, status == Status.CONVERGED, status != Status.INVALID_INPUT)
+        x = with_warning(x, "solve", options.max_iter, found, found.status != Status.INVALID_INPUT)
     x = x[(slice(None), *(slice(margin, margin + size) for size in shape))]
     return jnp.where(sigma > 0, x, jnp.where(sigma == 0, signals, jnp.nan)).reshape(y.shape)
 

@@ -29,7 +29,7 @@ GAP_ITERATIONS = 200  # Values spread into a gap slowly.
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _without_status(problem: Any, patch: Shape | None, stride: int) -> jax.Array:
     """XLA then leaves out the stopping tests."""
-    return solve_signals(*problem, patch, stride)[0]
+    return solve_signals(*problem, patch, stride).x
 
 
 # The command replaces this by a version that is kept between its runs.
@@ -64,10 +64,10 @@ def correction(model: Model, *tasks: Task) -> np.ndarray:
         problem = W, y.astype(dtype), scale, trust, links, options
         if model.iterations is not None:
             return np.asarray(solve_on_budget(problem, model.patch, model.stride))
-        x, status = solve_signals(*problem, model.patch, model.stride)
-        if np.any(status):
+        found = solve_signals(*problem, model.patch, model.stride)
+        if not np.all(found.converged):
             failures.append(True)
-        return np.asarray(x)
+        return np.asarray(found.x)
 
     def tile_correction(tiles: np.ndarray, scale: np.ndarray | None, trust: np.ndarray | None) -> np.ndarray:
         if trust is not None and (trust < 0.5).all():  # Deep within a gap, where the bridge is the answer.

@@ -123,7 +123,7 @@ def _reconstructed(
     if not options.warn:
         return x
     stage = "solve" if options.settle is None else "image has not settled: the solve"
-    return with_warning(x, stage, options.max_iter, found.converged, found.status != Status.INVALID_INPUT)
+    return with_warning(x, stage, options.max_iter, found, found.status != Status.INVALID_INPUT)
 
 
 def _at_measured_strength(

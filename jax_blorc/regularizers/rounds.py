@@ -12,7 +12,7 @@ from jax_blorc.operators.forward import ForwardModel
 from jax_blorc.operators.kinds import as_regularizer
 from jax_blorc.solver.api import solve
 from jax_blorc.solver.arguments import fit_together
-from jax_blorc.solver.options import Options, Solution, WarmStart
+from jax_blorc.solver.options import Options, Solution, WarmStart, out_of_reach
 
 EARLY_SLACK = 3.0  # On `Options.settle`, for a result that only sets the next weights.
 
@@ -28,8 +28,7 @@ def solve_in_rounds(
         first, own = index == 0, options
         if options.settle is not None:
             own = dataclasses.replace(options, settle=options.settle * jnp.where(index < count - 1, EARLY_SLACK, 1))
-        # The solver drops a start that is out of all reach.
-        start = last._replace(x=jnp.where(first, jnp.finfo(blank.dtype).max, last.x))
+        start = last._replace(x=jnp.where(first, out_of_reach(blank.dtype), last.x))
         found = solve(W, y, A=A, weights=weigh(last.x, first), warm_start=start, options=own)
         return WarmStart(found.x, found.dual), found
 

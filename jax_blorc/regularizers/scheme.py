@@ -75,9 +75,13 @@ class Scheme(abc.ABC):
         return {f"{part}.{name}": array for part, operator in parts for name, array in operator.stored().items()}
 
     def solve(self, y: Any, **arguments: Any) -> Solution:
-        """The last of its `passes`, which has converged only if every one has."""
+        """The last of its `passes`, with the status and the iterations of the worst."""
         solutions = [solution for _, solution in self.passes(y, **arguments)]
-        return solutions[-1]._replace(converged=jnp.all(jnp.stack([s.converged for s in solutions]), axis=0))
+        return solutions[-1]._replace(
+            iterations=jnp.max(jnp.stack([solution.iterations for solution in solutions]), axis=0),
+            converged=jnp.all(jnp.stack([solution.converged for solution in solutions]), axis=0),
+            status=jnp.max(jnp.stack([solution.status for solution in solutions]), axis=0),
+        )
 
 
 @dataclasses.dataclass(frozen=True)

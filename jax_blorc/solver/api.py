@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jax_blorc.operators.arrays import as_array, as_complex, broadcast, cast_floats, opaque, result_dtype, working_dtype
+from jax_blorc.operators.arrays import as_array, as_complex, cast_floats, opaque, result_dtype, working_dtype
 from jax_blorc.operators.batch import anywhere, each, everywhere, varying_like, zero_padded
 from jax_blorc.operators.forward import ForwardModel
 from jax_blorc.operators.kinds import as_forward_model, as_regularizer
@@ -105,7 +105,7 @@ def _solve(
     y = as_complex(y, dtype) if is_complex or A.complex_data else y.astype(dtype)
     weights = as_complex(weights, dtype) if jnp.iscomplexobj(weights) else weights.astype(dtype)
     shape, rows = batch + W.shape, batch + W.valid_shape
-    weights = broadcast("weights", weights, rows, "the shape of Wx,")
+    weights = W.weights_for_rows(weights, batch)
     if warm is not None and (warm.x.shape, warm.dual.shape) != (shape, rows):
         raise ValueError(
             f"warm_start has x of shape {warm.x.shape} and dual of shape {warm.dual.shape}, "
@@ -117,10 +117,12 @@ def _solve(
         return solve_local((W, A.shared_part(), options), signals)
 
     problem = W, A, Signals(y, arguments.own_arrays_for(A, y), weights, warm), len(batch)
-    if not is_complex:
-        return cast_floats(solve_real(*problem), result)
-    solve_parts = solve_together if A.returns_complex(W.shape, dtype) else solve_apart
-    return cast_floats(solve_parts(solve_real, *problem), result)
+    if is_complex:
+        solve_parts = solve_together if A.returns_complex(W.shape, dtype) else solve_apart
+        solution = solve_parts(solve_real, *problem)
+    else:
+        solution = solve_real(*problem)
+    return cast_floats(solution._replace(sign=W.masked(solution.sign)), result)
 
 
 def _solve_local(batch_axes: int, warn: bool, shared: Any, signals: Signals) -> Solution:
@@ -184,4 +186,4 @@ def _inexact_leaves(tree: Any) -> list[Array]:
 def _minimise_batch(warn: bool, shared: Any, batch: Any) -> Minimum:
     (setup, options), (signals, valid) = shared, batch
     minimum = minimise(setup.with_own(signals.own_arrays), signals.y, signals.weights, signals.warm_start, options)
-    return with_warning(minimum, "solve", options.max_iter, minimum.solution.converged, valid) if warn else minimum
+    return with_warning(minimum, "solve", options.max_iter, minimum.solution, valid) if warn else minimum

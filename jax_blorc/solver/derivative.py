@@ -104,7 +104,7 @@ def _solve_batch(shared: Any, batch: Any) -> Candidate:
     if not options.warn:
         return found
     valid = jnp.ones_like(found.converged)
-    return with_warning(found, "solve for the derivative", options.max_iter, found.converged, valid)
+    return with_warning(found, "solve for the derivative", options.max_iter, found, valid)
 
 
 # Reverse mode: the paper's Lemma.

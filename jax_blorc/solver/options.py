@@ -22,7 +22,7 @@ class Status(enum.IntEnum):
     """The values of `Solution.status`."""
 
     CONVERGED = 0
-    MAX_ITER = 1  # Raise `Options.max_iter` or `Options.tol`, or solve in float64.
+    MAX_ITER = 1  # Stopped short. If `iterations` is below `Options.max_iter`, raising that will not help.
     INVALID_INPUT = 2  # A NaN, an infinity or a negative weight. x is NaN for this signal.
 
 
@@ -98,6 +98,12 @@ class WarmStart(NamedTuple):
 
     x: Array
     dual: Array
+
+
+def out_of_reach(dtype: Any) -> float | complex:
+    """As the x of a `WarmStart`, this makes a signal start cold. Each part of a complex one is judged on its own."""
+    largest = float(jnp.finfo(dtype).max)
+    return complex(largest, largest) if jnp.issubdtype(dtype, jnp.complexfloating) else largest
 
 
 class Solution(NamedTuple):
