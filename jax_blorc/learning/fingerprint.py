@@ -10,7 +10,10 @@ import optax
 from jax import Array, lax
 
 from jax_blorc.learning.defaults import OptionsSchedule
+from jax_blorc.operators.forward import ForwardModel
 from jax_blorc.solver.options import Options
+
+DETAILS = "details"  # Settings that are compared only where both runs have them, since a checkpoint may predate one.
 
 
 def _checksum(array: np.ndarray, first: int) -> int:
@@ -41,8 +44,37 @@ def of_arrays(tree: Any) -> str:
     return " ".join(f"{np.shape(leaf)}:{_array_checksum(leaf):016x}" for leaf in jax.tree.leaves(tree))
 
 
+def of_fields(name: str, tree: Any) -> dict[str, Any]:
+    """The flags, counts and words anywhere in an operator, by paths such as "A.centred"."""
+    if all(isinstance(leaf, bool | int | float | str) for leaf in jax.tree.leaves(tree)) and not _has_fields(tree):
+        return {name: str(tree)}
+    parts = vars(tree).items() if _has_fields(tree) else enumerate(tree) if isinstance(tree, tuple | list) else ()
+    return {path: text for key, part in parts for path, text in of_fields(f"{name}.{key}", part).items()}
+
+
+def _has_fields(tree: Any) -> bool:
+    return hasattr(tree, "__dict__") and not jax.tree_util.all_leaves([tree])
+
+
+def of_forward_model(A: ForwardModel, x: Array) -> dict[str, Any]:
+    """Its fields, and what it makes of a batch x, since a field may be a function."""
+    response = A.apply(x)[0].ravel()
+    response = response / jnp.maximum(jnp.max(jnp.abs(response)), jnp.finfo(response.dtype).tiny).astype(response.dtype)
+    pattern = jnp.cos(jnp.arange(response.size) ** 0.5).astype(response.dtype)
+    distance = jnp.linalg.norm(response - pattern)
+    return of_fields("A", A) | {"response of A": [float(distance)]}
+
+
+def _samples(options: OptionsSchedule) -> list[Options]:
+    return [options] if isinstance(options, Options) else [options(jnp.float32(at)) for at in (0, 0.5, 1)]
+
+
+def of_method(options: OptionsSchedule) -> dict[str, Any]:
+    return {"Options.method": " ".join(dict.fromkeys(sample.method for sample in _samples(options)))}
+
+
 def of_options(options: OptionsSchedule) -> list[float]:
-    samples = [options] if isinstance(options, Options) else [options(jnp.float32(at)) for at in (0, 0.5, 1)]
+    samples = _samples(options)
     values = [value for sample in samples for value in (sample.tol or 0, sample.max_iter, sample.smoothing)]
     return [float(value) for value in values + [sample.settle for sample in samples if sample.settle is not None]]
 
@@ -71,12 +103,15 @@ def of_optimizer(optimizer: optax.GradientTransformation, W: Any, steps: int) ->
 def check_same(saved: dict[str, Any], present: dict[str, Any]) -> None:
     for name, value in present.items():
         old = saved.get(name)
+        if name == DETAILS:
+            check_same(old or {}, {key: detail for key, detail in value.items() if key in (old or {})})
+            continue
         if isinstance(value, list) and isinstance(old, list) and len(old) == len(value):
             same = np.allclose(old, value, rtol=1e-4, atol=0)  # Another machine may round differently.
         else:
             same = old == value
         if not same:
-            values = f" ({old} then, {value} now)" if isinstance(value, int | float) else ""
+            values = f" ({old} then, {value} now)" if isinstance(value, int | float) or "." in name else ""
             raise ValueError(
                 f"Cannot resume: this run differs from the checkpoint in its {name}{values}. "
                 "Give the same data and settings, or start afresh."

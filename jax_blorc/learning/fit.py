@@ -31,7 +31,7 @@ from jax_blorc.operators.kinds import as_forward_model
 from jax_blorc.regularizers.scheme import Scheme, as_scheme
 from jax_blorc.signals import psnr
 from jax_blorc.solver import arguments
-from jax_blorc.solver.options import Options, WarmStart
+from jax_blorc.solver.options import Options, WarmStart, out_of_reach
 
 LARGEST_WARM_STARTS = 2**28  # Numbers. Past this, every solve starts cold.
 
@@ -138,8 +138,7 @@ def _shuffled_pairs(
     rows = arguments.fit_together(scheme.penalty, A, noisy)[1].valid_shape
     warm = None
     if scheme.resumes and count * math.prod(rows) <= LARGEST_WARM_STARTS:
-        # The solver drops a start that is out of all reach, so a pair not yet visited starts cold.
-        unvisited = np.full(clean.shape, np.finfo(clean.dtype).max, clean.dtype)
+        unvisited = np.full(clean.shape, out_of_reach(clean.dtype), clean.dtype)
         warm = WarmStart(unvisited, np.zeros((count, *rows), clean.dtype))  # type: ignore[arg-type]
 
     def plan(key: Array) -> Array:
@@ -159,6 +158,7 @@ def _shuffled_pairs(
 
     sizes = np.minimum(batch_size, count - batch_size * np.arange(steps))
     settings = {"data": fingerprint.of_arrays((clean, noisy, A)), "batch size": batch_size, "border": border}
+    settings[fingerprint.DETAILS] = fingerprint.of_forward_model(A, clean)
     data = devices.split((clean, noisy, by_pair))
     return Source(plan, visit, sizes, A.with_own(dict.fromkeys(by_pair)), data, devices.split(warm), settings)
 

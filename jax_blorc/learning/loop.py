@@ -120,6 +120,8 @@ def run_epochs(
         "solver options": fingerprint.of_options(options),
         "optimizer": fingerprint.of_optimizer(optimizer, parameters_of(state.W), steps),
     }
+    details = fingerprint.of_fields("W", state.W) | fingerprint.of_method(options)
+    settings[fingerprint.DETAILS] = source.settings.get(fingerprint.DETAILS, {}) | details
     if resume is not None:
         fingerprint.check_same(resume.settings, settings)
         history = resume.history

@@ -76,7 +76,7 @@ def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
         np.lib.format.read_magic(member)
         shape, _, dtype = np.lib.format.read_array_header_1_0(member)
         if (
-            dtype.kind not in "fiub"
+            dtype.kind not in "fiubc"
             or math.prod(shape) * dtype.itemsize != archive.getinfo(name).file_size - member.tell()
         ):
             raise ValueError(f"{name} does not hold the numbers that it declares")
