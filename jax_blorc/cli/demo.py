@@ -23,7 +23,7 @@ def run(arguments: Namespace) -> int:
     say(f"Mean PSNR on held-out data with noise of sigma {SIGMA}. Total variation is tuned on that same data.")
     _signals(top, epochs=2 if arguments.quick else 150, count=50 if arguments.quick else 1000)
     _photograph(bottom, steps=5 if arguments.quick else 500)
-    write_picture(figure, arguments.output)
+    write_picture(figure, arguments.output, arguments.force)
     say(f"wrote {arguments.output}")
     return 0
 

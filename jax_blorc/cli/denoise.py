@@ -1,14 +1,16 @@
 """`jax-blorc denoise`."""
 
+import functools
 from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
 from tqdm import tqdm
 
-from jax_blorc.cli.console import explain, note, say
+from jax_blorc.cli.console import note, say
 from jax_blorc.cli.files.document import FileError
-from jax_blorc.cli.inputs import Item, files_at, model_for, naming, open_model, read_items
+from jax_blorc.cli.folders import for_each_file
+from jax_blorc.cli.inputs import Item, model_for, naming, open_model, read_items
 from jax_blorc.cli.psf import kernel_for, read_psf
 from jax_blorc.models.atomic import atomic_write, check_writable
 from jax_blorc.models.deconvolving import deconvolve
@@ -27,55 +29,46 @@ def run(arguments: Namespace) -> int:
     model = None if arguments.model is None else open_model(arguments.model)
     psf = None if arguments.psf is None else read_psf(arguments.psf)
     source, output = arguments.input, arguments.output
-    if not source.is_dir():
-        target = output / source.name if output.is_dir() else output
-        formats = {SAME_FORMAT.get(path.suffix.lower(), path.suffix.lower()) for path in (source, target)}
-        if len(formats) > 1:
-            raise FileError(f"{target}: the output keeps the input's format, so its name must end in {source.suffix}")
-        _denoise_file(source, target, arguments.report, model, psf, arguments)
+    denoise_file = functools.partial(_denoise_file, model=model, psf=psf, arguments=arguments)
+    if source.is_dir():
+        for_each_file(source, output, arguments.report, arguments.force, denoise_file)
         return 0
-
-    files, failures = files_at(source), 0
-    folders = {"-o": output} | ({"--report": arguments.report} if arguments.report else {})
-    for flag, folder in folders.items():
-        if folder.exists() and not folder.is_dir():
-            raise FileError(f"{folder}: is a file, but the input is a folder; give a folder to {flag}")
-    for folder in folders.values():
-        folder.mkdir(parents=True, exist_ok=True)
-    for file in tqdm(files, unit="file", disable=None, leave=False):
-        try:
-            report = arguments.report and arguments.report / f"{file.name}.report.png"
-            _denoise_file(file, output / file.name, report, model, psf, arguments)
-        except Exception as error:  # Whatever goes wrong in one file, the others get their turn.
-            cause = explain(error)
-            note(f"error: {cause}" if file.name in cause else f"error: {file}: {cause}")
-            failures += 1
-    if failures:
-        raise FileError(f"{failures} of {len(files)} files in {source} failed; the rest are in {output}")
+    target = output / source.name if output.is_dir() else output
+    formats = {SAME_FORMAT.get(path.suffix.lower(), path.suffix.lower()) for path in (source, target)}
+    if len(formats) > 1:
+        raise FileError(f"{target}: the output keeps the input's format, so its name must end in {source.suffix}")
+    denoise_file(source, target, arguments.report)
     return 0
 
 
 def _denoise_file(
-    source: Path, target: Path, report: Path | None, model: Model | None, psf: np.ndarray | None, arguments: Namespace
+    source: Path,
+    target: Path | None,
+    report: Path | None,
+    model: Model | None,
+    psf: np.ndarray | None,
+    arguments: Namespace,
 ) -> None:
-    check_writable(target, force=arguments.force)
+    if target is not None:
+        check_writable(target, force=arguments.force)
     if report is not None:
         # Importing matplotlib takes a good part of the time for one image.
         from jax_blorc.cli.plots import check_picture
         from jax_blorc.cli.report import write_report
 
-        if report.resolve() in (source.resolve(), target.resolve()):
+        if report.resolve() in (source.resolve(), target and target.resolve()):
             raise FileError(f"{report}: is the input or the output; give --report a name of its own")
         check_picture(report, arguments.force)
     document, items = read_items(source, arguments, model)
     bar = tqdm(items, unit="signal", disable=None if len(items) > 1 else True, leave=False)
     results = [_denoise_item(item, model, psf, arguments) for item in bar]
-    encoded = document.encode([x.reshape(s.values.shape) for x, s in zip(results, document.signals, strict=True)])
-    with atomic_write(target) as file:
-        file.write(encoded)
-    say(f"wrote {target}")
+    if target is not None:
+        encoded = document.encode([x.reshape(s.values.shape) for x, s in zip(results, document.signals, strict=True)])
+        with atomic_write(target, force=arguments.force) as file:
+            file.write(encoded)
+        say(f"wrote {target}")
     if report is not None:
-        write_report(report, list(zip(items, results, strict=True)), arguments.white)
+        write_report(report, list(zip(items, results, strict=True)), arguments.white, arguments.force)
         say(f"wrote {report}")
 
 

@@ -13,7 +13,8 @@ import numpy as np
 from jax_blorc.cli.console import note
 from jax_blorc.cli.files import limits
 from jax_blorc.cli.files.document import Document, FileError, Signal
-from jax_blorc.cli.files.reading import list_folder, read
+from jax_blorc.cli.files.reading import read
+from jax_blorc.cli.folders import files_at
 from jax_blorc.models.layout import KINDS, Layout
 from jax_blorc.models.model import Model
 from jax_blorc.models.storage import PRETRAINED, load, pretrained
@@ -53,15 +54,6 @@ def naming(label: str) -> Iterator[None]:
         yield
     except (ValueError, TypeError) as error:
         raise FileError(f"{label}: {error}") from error
-
-
-def files_at(path: Path) -> list[Path]:
-    if not path.is_dir():
-        return [path]
-    files = list_folder(path)
-    if not files:
-        raise FileError(f"{path}: the folder holds no image, array or table")
-    return files
 
 
 def read_items(path: Path, arguments: Namespace, model: Model | None = None) -> tuple[Document, list[Item]]:

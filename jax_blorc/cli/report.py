@@ -17,7 +17,7 @@ MOST_SIGNALS = 4
 LARGEST_SIDE = 512  # Shrinking a picture would hide its noise, so a larger one shows its middle.
 
 
-def write_report(path: Path, results: list[tuple[Item, np.ndarray]], white: bool) -> None:
+def write_report(path: Path, results: list[tuple[Item, np.ndarray]], white: bool, force: bool) -> None:
     """One row for each (input, result). A stack shows its first signal."""
     if len(results) > MOST_SIGNALS:
         note(f"{path}: shows the first {MOST_SIGNALS} of {len(results)} signals")
@@ -31,7 +31,7 @@ def write_report(path: Path, results: list[tuple[Item, np.ndarray]], white: bool
         panels = row.subplots(1, 5, width_ratios=(4, 4, 4, 3, 3))
         (_draw_series if item.axes == 1 else _draw_images)(panels[:3], before, after)
         noise.plot(panels[3:])
-    write_picture(figure, path)
+    write_picture(figure, path, force)
 
 
 def _draw_series(panels: Any, before: np.ndarray, after: np.ndarray) -> None:

@@ -42,7 +42,7 @@ def run(arguments: Namespace) -> int:
         sensors = scheme.operators()["sensors"].kernels().astype(float)
         draw_signed(panels[2], mosaic(sensors) if model.axes == 2 else sensors, "Sensors, which set the weights")
         _draw_weights(rows[1].subplots(1, len(scheme.maps) + 2), model)
-    write_picture(figure, output)
+    write_picture(figure, output, arguments.force)
     for line in (*lines, f"wrote {output}"):
         say(line)
     return 0

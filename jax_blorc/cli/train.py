@@ -48,10 +48,13 @@ def run(arguments: Namespace) -> int:
     if arguments.passes > 1:
         deep = resume is None or as_scheme(resume.W).links_channels  # A checkpoint keeps its kind of weight map.
         W = Reweighted.create(W, level, key=key, passes=arguments.passes, dilations=DILATIONS[axes] if deep else None)
+    owns_checkpoint = arguments.force or resume is not None
     with training_bar("training") as advance:
 
         def after_epoch(result: FitResult) -> None:
-            save_checkpoint(checkpoint, result)
+            nonlocal owns_checkpoint
+            save_checkpoint(checkpoint, result, overwrite=owns_checkpoint)
+            owns_checkpoint = True
             advance(result)
 
         model = fit_model(
@@ -61,10 +64,8 @@ def run(arguments: Namespace) -> int:
     if "noisy" not in data:
         chosen = signals[:: -(-len(signals) // CALIBRATION_SIGNALS)]
         model = calibrate(model, [_middle(signal, CALIBRATION_SIDE[axes]) for signal in chosen], key=key)
-    save(
-        arguments.output,
-        dataclasses.replace(model, description=f"Trained on {source}, {arguments.steps} steps."),
-    )
+    model = dataclasses.replace(model, description=f"Trained on {source}, {arguments.steps} steps.")
+    save(arguments.output, model, overwrite=arguments.force)
     checkpoint.unlink(missing_ok=True)
     say(f"wrote {arguments.output}")
     return 0

@@ -30,12 +30,12 @@ class ArchiveError(ValueError):
     """A file is not a whole model or checkpoint that this release can read."""
 
 
-def write_archive(path: Path, kind: str, header: dict[str, Any], arrays: Arrays) -> None:
+def write_archive(path: Path, kind: str, header: dict[str, Any], arrays: Arrays, overwrite: bool = True) -> None:
     text = json.dumps(
         {"format": f"jax_blorc {kind}", "version": VERSIONS[kind], "arrays": sorted(arrays), **header},
         default=int,
     )
-    with atomic_write(path) as file:
+    with atomic_write(path, force=overwrite) as file:
         np.savez(file, allow_pickle=False, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 

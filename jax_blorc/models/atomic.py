@@ -2,11 +2,16 @@
 
 import contextlib
 import os
+import re
 import secrets
 import stat
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
+
+if sys.platform != "win32":
+    import fcntl
 
 
 class OutputError(ValueError):
@@ -26,36 +31,35 @@ def check_writable(path: str | os.PathLike[str], *, force: bool) -> None:
         if not target.parent.is_dir():
             raise OutputError(f"cannot write {path}: there is no folder {target.parent}; create it first")
         # Permission bits miss read-only mounts and ACLs, so do what the real write will do.
-        probe = _temporary_beside(target)
-        probe.touch(exist_ok=False)
-        probe.unlink()
+        with _temporary_beside(target):
+            pass
     except OSError as error:
         raise OutputError(f"cannot write {path}: {error.strerror}; choose another output") from error
 
 
 @contextlib.contextmanager
-def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+def atomic_write(path: str | os.PathLike[str], *, force: bool = True) -> Iterator[BinaryIO]:
     """Yield a binary file that becomes `path` when the block ends, and vanishes if the block raises.
 
-    A new file gets the usual permissions under the umask. A replaced file keeps its own.
+    A new file gets the usual permissions under the umask. A replaced file keeps its own. Without `force`,
+    nothing is replaced, not even a file that appears while the block runs.
     """
     target = _follow_links(path)
     if target.exists() and not target.is_file():
         raise OutputError(f"{path} is not a regular file; choose another output")
-    temporary = _temporary_beside(target)
-    try:
-        with open(temporary, "xb") as file:
-            # Some file systems (FAT, network shares) have no permissions to copy.
-            with contextlib.suppress(OSError):
-                temporary.chmod(stat.S_IMODE(target.stat().st_mode))
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, target)
-    except BaseException:
+    with _temporary_beside(target) as (temporary, file):
+        # Some file systems (FAT, network shares) have no permissions to copy.
         with contextlib.suppress(OSError):
-            temporary.unlink()
-        raise
+            temporary.chmod(stat.S_IMODE(target.stat().st_mode))
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
+        if sys.platform == "win32":  # It cannot rename an open file.
+            file.close()
+        try:
+            (os.replace if force else _rename_unless_taken)(temporary, target)
+        except FileExistsError:
+            raise OutputError(f"{path} was written by another run meanwhile; pass --force to replace it") from None
     _sync_folder(target.parent)
 
 
@@ -64,10 +68,50 @@ def _follow_links(path: str | os.PathLike[str]) -> Path:
     return Path(os.path.realpath(path))
 
 
-def _temporary_beside(target: Path) -> Path:
-    # The same folder, since a rename is atomic only within a file system. Hidden, so that what a
-    # kill leaves behind is not taken for data.
-    return target.with_name(f".{target.name[:40]}.{secrets.token_hex(6)}.tmp")
+def _rename_unless_taken(temporary: Path, target: Path) -> None:
+    try:
+        os.link(temporary, target)  # Unlike a rename, this fails if the name is taken.
+    except OSError:  # If it is, so does the next line. If not, the file system has no links.
+        target.touch(exist_ok=False)
+        os.replace(temporary, target)
+
+
+@contextlib.contextmanager
+def _temporary_beside(target: Path) -> Iterator[tuple[Path, BinaryIO]]:
+    """A new file, locked while it is in use, so that a later run can tell what a killed one left behind.
+
+    It lies in the same folder, since a rename is atomic only within a file system, and is hidden, so that
+    it is not taken for data.
+    """
+    prefix = f".{target.name[:40]}."
+    _remove_leftovers(target.parent, re.compile(re.escape(prefix) + r"[0-9a-f]{12}\.tmp"))
+    while True:
+        temporary = target.with_name(f"{prefix}{secrets.token_hex(6)}.tmp")
+        try:
+            with open(temporary, "xb") as file:
+                with contextlib.suppress(OSError):  # Where files cannot be locked, none is taken for a leftover.
+                    _lock(file, wait=True)
+                if temporary.exists():  # Another run may have removed it just before the lock.
+                    yield temporary, file
+                    return
+        finally:
+            with contextlib.suppress(OSError):
+                temporary.unlink()
+
+
+def _remove_leftovers(folder: Path, pattern: re.Pattern[str]) -> None:
+    with contextlib.suppress(OSError):
+        for name in filter(pattern.fullmatch, os.listdir(folder)):
+            with contextlib.suppress(OSError), open(folder / name, "r+b") as file:
+                _lock(file, wait=False)
+                if sys.platform == "win32":  # It needs no lock, since it removes no file that is open.
+                    file.close()
+                os.unlink(folder / name)
+
+
+def _lock(file: BinaryIO, *, wait: bool) -> None:
+    if sys.platform != "win32":
+        fcntl.flock(file, fcntl.LOCK_EX if wait else fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 def _sync_folder(folder: Path) -> None:

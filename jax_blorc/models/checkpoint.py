@@ -17,10 +17,10 @@ def _whole(array: Any) -> np.ndarray:
     return np.asarray(array if local else multihost_utils.process_allgather(array, tiled=True))
 
 
-def save_checkpoint(path: Path, result: FitResult) -> None:
+def save_checkpoint(path: Path, result: FitResult, *, overwrite: bool = True) -> None:
     """Write atomically all that `resume` needs. Call it from the `callback` of `fit` or `fit_model`.
 
-    With several processes, every one must call it, and the first writes the file.
+    With several processes, every one must call it, and the first writes the file. `overwrite` is as in `save`.
     """
     arrays = pack_learned(result.W, result.history)
     for group, leaves in result.state.items():
@@ -29,7 +29,8 @@ def save_checkpoint(path: Path, result: FitResult) -> None:
         counts = {group: len(leaves) for group, leaves in result.state.items()}
         # The lowest version that can hold it, so that earlier releases open whatever they can.
         version = max(FIRST_VERSION_WITH.get(name.rpartition(".")[2], 1) for name in arrays)
-        write_archive(path, "checkpoint", {"version": version, "settings": result.settings, "state": counts}, arrays)
+        header = {"version": version, "settings": result.settings, "state": counts}
+        write_archive(path, "checkpoint", header, arrays, overwrite)
 
 
 def load_checkpoint(path: Path) -> FitResult:

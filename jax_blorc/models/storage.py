@@ -9,14 +9,14 @@ from jax_blorc.models.model import SETTINGS, Model
 PRETRAINED = ("photo", "photo-convex", "series", "steps")
 
 
-def save(path: Path, model: Model) -> None:
-    """Write `model` to exactly this path. An existing file is replaced atomically."""
+def save(path: Path, model: Model, *, overwrite: bool = True) -> None:
+    """Write `model` to exactly this path. An existing file is replaced atomically, or without `overwrite` refused."""
     if not isinstance(model, Model):
         raise TypeError(f"save takes (path, Model), but got a {type(model).__name__}. Wrap W as Model(W, sigma).")
     arrays = pack_learned(model.W, model.history)
     if model.strength is not None:
         arrays["strength"] = model.strength
-    write_archive(path, "model", {name: getattr(model, name) for name in SETTINGS}, arrays)
+    write_archive(path, "model", {name: getattr(model, name) for name in SETTINGS}, arrays, overwrite)
 
 
 def load(path: Path) -> Model:

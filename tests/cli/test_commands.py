@@ -13,22 +13,9 @@ from references import blurred_noise, rms, steps
 from skimage import data
 
 import jax_blorc as blorc
-from jax_blorc.cli import main
 
 CLEAN = data.camera()[60:140, 200:290]
 NOISY = np.clip(np.random.default_rng(0).normal(CLEAN, 15), 0, 255).astype(np.uint8)
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def command(line, status=0):
-        assert main(line.split()) == status
-        captured = capsys.readouterr()
-        return captured.err if status else captured.out
-
-    return command
 
 
 def test_folder_goes_on_past_a_bad_file(run, tmp_path):

@@ -1,7 +1,10 @@
 import os
+import subprocess
+import sys
 
 import pytest
 
+from jax_blorc.models import atomic
 from jax_blorc.models.atomic import OutputError, atomic_write, check_writable
 
 
@@ -42,3 +45,30 @@ def test_check_writable(tmp_path):
         check_writable(tmp_path, force=True)
     with pytest.raises(OutputError, match="no folder"):
         check_writable(tmp_path / "missing" / "out", force=True)
+
+
+@pytest.mark.parametrize("has_links", [True, False])
+def test_without_force_the_first_to_finish_keeps_the_name(tmp_path, monkeypatch, has_links):
+    def refuse(*paths):
+        raise PermissionError
+
+    if not has_links:
+        monkeypatch.setattr(os, "link", refuse)
+    with pytest.raises(OutputError, match="another run"), atomic_write(tmp_path / "out", force=False) as slow:
+        slow.write(b"slow")
+        with atomic_write(tmp_path / "out", force=False) as quick:
+            quick.write(b"quick")
+    assert (tmp_path / "out").read_bytes() == b"quick" and os.listdir(tmp_path) == ["out"]
+
+
+def test_the_next_run_removes_what_a_killed_one_left(tmp_path):
+    program = (
+        "import os, runpy, sys\n"
+        "with runpy.run_path(sys.argv[1])['atomic_write'](sys.argv[2]):\n"
+        "    os._exit(9)"  # Like a kill, this skips all cleaning up.
+    )
+    subprocess.run([sys.executable, "-c", program, atomic.__file__, tmp_path / "out"], check=False)
+    (tmp_path / ".out.mine.tmp").touch()
+    assert len(os.listdir(tmp_path)) == 2
+    check_writable(tmp_path / "out", force=False)
+    assert os.listdir(tmp_path) == [".out.mine.tmp"]

@@ -1,6 +1,7 @@
 """Find users' files and hand each to the reader of its format."""
 
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -23,7 +24,7 @@ SUFFIXES = IMAGE_SUFFIXES + ARRAY_SUFFIXES + TABLE_SUFFIXES
 
 _JPEG_SIGNATURE = b"\xff\xd8\xff"
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_STRAY_STEMS = {"readme", "license", "licence", "copying", "changelog"}
+_STRAY_NAMES = re.compile(r"(readme|licen[sc]e|copying|changelog)(\.md|(\..*)?\.txt)?|thumbs\.db|desktop\.ini")
 
 
 def read(
@@ -90,12 +91,15 @@ def list_folder(folder: str | os.PathLike[str]) -> list[Path]:
         raise FileError(f"{folder}: cannot list the folder ({error.strerror}); check the path") from error
 
 
-def _is_data(path: Path) -> bool:
+def is_stray(path: Path) -> bool:
+    """Hidden, lock and read-me files, which nobody takes for data."""
     name = path.name.lower()
-    if name.startswith((".", "~$")) or (name.endswith(".txt") and name.split(".")[0] in _STRAY_STEMS):
-        return False
+    return name.startswith((".", "~$")) or _STRAY_NAMES.fullmatch(name) is not None
+
+
+def _is_data(path: Path) -> bool:
     # A broken link stays in the list, so that reading it reports the loss.
-    return path.suffix.lower() in SUFFIXES and not path.is_dir()
+    return path.suffix.lower() in SUFFIXES and not path.is_dir() and not is_stray(path)
 
 
 def _load(path: Path) -> bytes:
