@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import math
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -11,7 +10,6 @@ from pathlib import Path
 import numpy as np
 
 from jax_blorc.cli.console import note
-from jax_blorc.cli.files import limits
 from jax_blorc.cli.files.document import Document, FileError, Signal
 from jax_blorc.cli.files.reading import read
 from jax_blorc.cli.folders import files_at
@@ -30,6 +28,7 @@ class Item:
     values: np.ndarray
     axes: int
     channel_axis: int | None
+    errors: np.ndarray | None = None
 
     @property
     def missing(self) -> np.ndarray:
@@ -58,7 +57,12 @@ def naming(label: str) -> Iterator[None]:
 
 def read_items(path: Path, arguments: Namespace, model: Model | None = None) -> tuple[Document, list[Item]]:
     flags = ("columns", "encoding", "delimiter", "decimal", "header", "missing")
-    document = read(path, **{flag: getattr(arguments, flag) for flag in flags})
+    axes, channel_axis = arguments.axes or (model and model.axes), arguments.channel_axis
+    layout = {"axes": axes, "channel_axis": None if channel_axis == "none" else channel_axis}
+    document = read(path, **layout, **{flag: getattr(arguments, flag) for flag in flags})
+    fixed = document.signals[0].axes
+    if fixed and arguments.axes not in (None, fixed):
+        note(f"{path}: can only hold {KINDS[fixed]}, so --axes {arguments.axes} does not apply to it")
     for line in document.notes:
         note(line if str(path) in line else f"{path}: {line}")
     alone = len(document.signals) == 1
@@ -89,12 +93,10 @@ def _settle(signal: Signal, label: str, arguments: Namespace, model: Model | Non
             raise FileError(
                 f"{label}: shape {values.shape} may be an image or rows of series; give --axes 2 or --axes 1"
             )
-    if axes > 1:
-        sides = [side for axis, side in enumerate(values.shape) if channel_axis not in (axis, axis - values.ndim)]
-        limits.check(label, math.prod(sides[-2:]), limits.MAX_PIXELS, "pixels in one image")
     if model is not None and model.axes != axes:
         raise FileError(f"{label}: holds {KINDS[axes]}, but the model is for {KINDS[model.axes]}; give another --model")
-    return Item(label, values, axes, channel_axis)
+    errors = None if signal.errors is None else signal.errors.reshape(values.shape)
+    return Item(label, values, axes, channel_axis, errors)
 
 
 def read_all(path: Path, arguments: Namespace, model: Model | None = None) -> list[Item]:

@@ -46,7 +46,7 @@ def look_up(path: Path, names: list[str], wanted: Wanted, kind: str, aliases: Se
 
 
 def is_label(name: str) -> bool:
-    return _LABEL_NAMES.fullmatch(_words(name)) is not None
+    return _LABEL_NAMES.fullmatch(words_of(name)) is not None
 
 
 def find_axes(series: dict[int, np.ndarray], names: list[str], first: int) -> list[int]:
@@ -79,7 +79,7 @@ def _is_axis(values: np.ndarray, name: str, *, is_leading: bool) -> bool:
     steps = np.diff(values[~np.isnan(values)])
     if not steps.any() or not ((steps >= 0).all() or (steps <= 0).all()):
         return False
-    if _AXIS_WORDS & set(_words(name).split()):
+    if _AXIS_WORDS & set(words_of(name).split()):
         return True
     evenly_spaced = np.allclose(steps, steps[0], rtol=1e-3, atol=0)
     return len(steps) + 1 >= _MIN_ROWS_FOR_ORDER and bool(evenly_spaced or (is_leading and steps.all()))
@@ -114,7 +114,7 @@ def _cycles(steps: np.ndarray) -> bool:
     return bool(usual > 0 and np.mean(moves == usual) >= 0.7 and falls.size and (falls <= -3 * usual).all())
 
 
-def _words(name: str) -> str:
+def words_of(name: str) -> str:
     """A name in lower-case words, without its unit: "sensorID (raw)" gives "sensor id"."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r"[(\[].*", "", name))
     return " ".join(re.findall(r"[^\W_]+", spaced.lower()))

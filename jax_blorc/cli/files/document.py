@@ -50,6 +50,7 @@ class Signal:
         axes: 1 for a series, 2 for an image, None where the file does not say.
         channel_axis: The colour axis of `values`, if any. Alpha is never part of `values`.
         markers: Values that the file declares to mean "missing". `reading.read` masks them in `values`.
+        errors: The standard deviation of each sample, if the file holds that too. NaN where it is unknown.
     """
 
     name: str
@@ -57,6 +58,7 @@ class Signal:
     axes: int | None
     channel_axis: int | None = None
     markers: tuple[float, ...] = ()
+    errors: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,22 +70,26 @@ class Document:
         signals: At least one.
         encoder: The format's own half of `encode`.
         notes: One line for each decision that the user should be told of, such as a column left alone.
+        takes_any_dtype: Whether `encode` can `retype` the signals.
+        renamed: Takes encoded bytes and the path that they will have, and mends what they say about that path.
     """
 
     path: Path
     signals: list[Signal]
     encoder: Callable[[list[np.ndarray]], bytes] = field(repr=False)
     notes: list[str] = field(default_factory=list)
+    takes_any_dtype: bool = False
+    renamed: Callable[[bytes, Path], bytes] = field(default=lambda data, path: data, repr=False)
 
-    def encode(self, new_values: Sequence[np.ndarray]) -> bytes:
-        """Return the same file with each signal replaced by an array of the same shape and dtype."""
+    def encode(self, new_values: Sequence[np.ndarray], *, retype: bool = False) -> bytes:
+        """Return the same file with each signal replaced by an array of the same shape and, unless `retype`, dtype."""
         if len(new_values) != len(self.signals):
             raise ValueError(f"expected {len(self.signals)} arrays, one a signal, got {len(new_values)}")
         arrays = [np.asarray(values) for values in new_values]
         for signal, new in zip(self.signals, arrays, strict=True):
             old = signal.values
             # A silent cast here could wrap integers round or drop bits.
-            if new.shape != old.shape or new.dtype != old.dtype:
+            if new.shape != old.shape or not (new.dtype == old.dtype or (retype and self.takes_any_dtype)):
                 raise ValueError(
                     f"{signal.name}: expected {old.dtype} of shape {old.shape}, got {new.dtype} of shape {new.shape}"
                 )

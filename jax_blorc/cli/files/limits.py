@@ -1,6 +1,10 @@
 """Limits on input size. Readers check what a header declares before they allocate for it."""
 
+import math
 from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
 
 from jax_blorc.cli.files.document import FileError
 
@@ -24,3 +28,27 @@ def check_image(path: Path, height: int, width: int, bytes_per_pixel: int) -> No
     """Refuse an image whose header declares too many pixels."""
     check(path, height * width, MAX_PIXELS, "pixels in one image")
     check(path, height * width * bytes_per_pixel, MAX_BYTES, "bytes once decoded")
+
+
+def check_array(path: Path, shape: tuple[int, ...], axes: int | None, channel_axis: int | None) -> None:
+    """Refuse an array with too large or too many planes. One that is read as series has none."""
+    sides = [side for axis, side in enumerate(shape) if channel_axis not in (axis, axis - len(shape))]
+    if axes != 1 and len(sides) > 1:
+        check(path, math.prod(sides[-2:]), MAX_PIXELS, "pixels in one image")
+        check(path, math.prod(sides[:-2]), MAX_SIGNALS, "planes")
+
+
+def check_table(path: Path, file: BinaryIO, delimiter: str | None) -> None:
+    """Refuse a table from a count of its separators: `delimiter`, or else whichever usual one is most frequent."""
+    counts, words = np.zeros(256, int), 0
+    while piece := file.read(2**20):
+        codes = np.frombuffer(piece.replace(b"\0", b""), np.uint8)  # Zeros pad the letters of UTF-16 and UTF-32.
+        counts += np.bincount(codes, minlength=256)
+        blank = codes <= ord(" ")
+        words += np.count_nonzero(blank[1:] > blank[:-1])  # Every blank that follows something else ends a word.
+    lines = max(counts[ord("\n")], counts[ord("\r")])
+    marks = "\t;|, " if delimiter is None else delimiter
+    cells = max((words if mark == " " else counts[ord(mark) % 256] for mark in marks), default=0)
+    check(path, lines, MAX_TABLE_LINES, "lines")
+    check(path, cells, MAX_TABLE_CELLS, "cells")
+    check(path, cells // (lines + 1), MAX_SIGNALS, "columns or more")

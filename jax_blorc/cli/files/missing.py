@@ -45,7 +45,8 @@ def _unmasked(old: np.ndarray, new: np.ndarray, markers: Sequence[float]) -> np.
     if new.dtype.kind != "f":  # One step back towards the input, which keeps most of the denoising.
         hit = is_marked(new, markers)
         new[hit] = np.where(old[hit] > new[hit], new[hit] + 1, new[hit] - 1)
-    return np.where(is_marked(old, markers) | is_marked(new, markers), old, new)
+    np.copyto(new, old, casting="unsafe", where=is_marked(old, markers) | is_marked(new, markers))
+    return new
 
 
 def suspected_markers(document: Document) -> list[str]:

@@ -1,9 +1,12 @@
 """Find users' files and hand each to the reader of its format."""
 
+import contextlib
+import functools
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import BinaryIO
 
 from jax_blorc.cli.files import limits
 from jax_blorc.cli.files.arrays import read_npy, read_npz
@@ -36,6 +39,8 @@ def read(
     decimal: str | None = None,
     header: bool | None = None,
     missing: Sequence[float] | None = None,
+    axes: int | None = None,
+    channel_axis: int | None = None,
 ) -> Document:
     """Read an image, array or table. Any problem with the file raises `FileError`.
 
@@ -52,34 +57,40 @@ def read(
         header: Whether the table has a row of column names.
         missing: Values that mark a missing sample, besides those that the file declares. Without it, the
             values are searched for a likely marker.
+        axes, channel_axis: How an array will be read, which decides its limits. With 3 axes, a TIFF is a volume.
     """
     path, markers = Path(path), missing or ()
-    data = _load(path)
-    if path.suffix.lower() in TABLE_SUFFIXES:
-        options = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal}
-        document = read_table(path, data, columns=columns, header=header, markers=markers, **options)
-    else:
-        document = with_markers_masked(_read_binary(path, data, columns), markers)
-    if markers and data.startswith(_JPEG_SIGNATURE):
+    with _opened(path) as file:
+        start = file.read(8)
+        file.seek(0)
+        if path.suffix.lower() in TABLE_SUFFIXES:
+            options = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal}
+            document = read_table(path, file, columns=columns, header=header, markers=markers, **options)
+        else:
+            document = with_markers_masked(_read_binary(path, file, start, columns, axes, channel_axis), markers)
+    if markers and start.startswith(_JPEG_SIGNATURE):
         document.notes.append("JPEG is lossy, so the marker does not come back exactly; convert it to PNG if it must")
     if missing is None:
         document.notes.extend(suspected_markers(document))
     return document
 
 
-def _read_binary(path: Path, data: bytes, columns: Wanted | None) -> Document:
+def _read_binary(
+    path: Path, file: BinaryIO, start: bytes, columns: Wanted | None, axes: int | None, channel_axis: int | None
+) -> Document:
     suffix = path.suffix.lower()
+    check_shape = functools.partial(limits.check_array, path, axes=axes, channel_axis=channel_axis)
     # The content decides, because JPEGs named .png and archives named .npy are common.
-    if data.startswith(b"\x89PNG\r\n\x1a\n"):
-        return read_png(path, data)
-    if data.startswith(_JPEG_SIGNATURE):
-        return read_jpeg(path, data)
-    if data.startswith(_TIFF_SIGNATURES):
-        return read_tiff(path, data)
-    if data.startswith(b"\x93NUMPY"):
-        return read_npy(path, data)
-    if data.startswith(b"PK") and suffix in ARRAY_SUFFIXES:
-        return read_npz(path, data, columns)
+    if start.startswith(b"\x89PNG\r\n\x1a\n"):
+        return read_png(path, file.read())
+    if start.startswith(_JPEG_SIGNATURE):
+        return read_jpeg(path, file.read())
+    if start.startswith(_TIFF_SIGNATURES):
+        return read_tiff(path, file.read(), as_volume=axes == 3)
+    if start.startswith(b"\x93NUMPY"):
+        return read_npy(path, file, check_shape)
+    if start.startswith(b"PK") and suffix in ARRAY_SUFFIXES:
+        return read_npz(path, file, columns, check_shape)
     raise FileError(f"{path}: the content is not that of a {suffix} file; export it again in that format")
 
 
@@ -102,7 +113,8 @@ def _is_data(path: Path) -> bool:
     return path.suffix.lower() in SUFFIXES and not path.is_dir() and not is_stray(path)
 
 
-def _load(path: Path) -> bytes:
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[BinaryIO]:
     suffix = path.suffix.lower()
     try:
         size = path.stat().st_size
@@ -113,6 +125,7 @@ def _load(path: Path) -> bytes:
         if size == 0:
             raise FileError(f"{path}: the file is empty; copy or export it again")
         limits.check(path, size, limits.MAX_TABLE_BYTES if suffix in TABLE_SUFFIXES else limits.MAX_BYTES, "bytes")
-        return path.read_bytes()
+        with path.open("rb") as file:
+            yield file
     except OSError as error:
         raise FileError(f"{path}: cannot read it ({error.strerror}); check the path and permissions") from error

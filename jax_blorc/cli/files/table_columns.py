@@ -1,7 +1,8 @@
 """Choose the columns of a table that are signals, and read their values."""
 
+import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from jax_blorc.cli.files import table_numbers as numbers
 from jax_blorc.cli.files.choosing import Wanted, axes_left_alone, find_axes, is_label, left_alone, look_up
 from jax_blorc.cli.files.document import FileError
+from jax_blorc.cli.files.error_bars import find_error_bars
 from jax_blorc.cli.files.missing import is_marked
 from jax_blorc.cli.files.table_layout import Layout
 
@@ -22,6 +24,7 @@ class Column:
     cells: list[str]
     decimal: str
     values: np.ndarray
+    errors: np.ndarray | None = None
 
 
 def choose_columns(
@@ -33,20 +36,24 @@ def choose_columns(
     numeric = [index for index, column in enumerate(cells) if _is_numeric(column)]
     proven = {index: numbers.proven_decimal(cells[index]) for index in numeric}
 
+    @functools.cache
     def read(index: int) -> Column:
         mark = decimal or proven.get(index)
         mark = mark or _shared_decimal(path, names[index], cells[index], set(proven.values()), delimiter)
         values = _values(path, layout, index, names[index], mark)
         return Column(index, names[index], cells[index], mark, np.where(is_marked(values, markers), np.nan, values))
 
+    named = look_up(path, names, wanted, "column", layout.aliases) if wanted else []
+    others = [index for index in numeric if index not in named]
+    errors, reasons = find_error_bars(names, others, named or numeric, lambda index: read(index).values)
     if wanted:
-        chosen = [read(index) for index in look_up(path, names, wanted, "column", layout.aliases)]
+        chosen = [replace(read(index), errors=errors.get(index)) for index in named]
         if layout.named_by_comment:
             _check_commented_names(path, chosen, wanted)
         return chosen, []
 
-    reasons = {index: "text" for index, column in enumerate(cells) if index not in numeric and any(column)}
-    for index in numeric:
+    reasons |= {index: "text" for index, column in enumerate(cells) if index not in numeric and any(column)}
+    for index in numeric - reasons.keys():
         if is_label(layout.names[index]):
             reasons[index] = "time or index"
         elif len(numeric) > 1 and _is_code(cells[index]):
@@ -54,7 +61,7 @@ def choose_columns(
     columns = {index: read(index) for index in numeric if index not in reasons}
     series = {index: column.values for index, column in columns.items()}
     reasons |= axes_left_alone(series, names, min(numeric, default=0), len(series))
-    chosen = [column for index, column in columns.items() if index not in reasons]
+    chosen = [replace(column, errors=errors.get(index)) for index, column in columns.items() if index not in reasons]
     return chosen, left_alone(path, names, reasons, len(chosen), "column")
 
 

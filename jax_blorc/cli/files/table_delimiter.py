@@ -10,8 +10,6 @@ from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from jax_blorc.cli.files.document import FileError
 from jax_blorc.cli.files.table_numbers import is_missing, is_number, is_text
 from jax_blorc.cli.files.table_text import NONE, SPACE, is_blank, is_comment, split_rows
@@ -35,17 +33,6 @@ def parse_delimiter(path: Path, option: str) -> str:
     if len(delimiter) > 1 or delimiter.isalnum() or delimiter in ('"', "\n", "\r", ".", "-", "+"):
         raise FileError(f"{path}: {option!r} cannot separate cells; give --delimiter one of , ; | tab space none")
     return delimiter
-
-
-def most_cells(lines: list[str], delimiter: str | None) -> int:
-    """About how many cells the lines hold, with this delimiter or any usual one. It splits nothing."""
-    text = "".join(lines)
-    if delimiter not in (None, SPACE):
-        return text.count(delimiter) if delimiter else len(lines)
-    # Every blank that follows something else ends a word.
-    blank = np.frombuffer(text.encode("ascii", "replace"), np.uint8) <= ord(" ")
-    words = int(np.count_nonzero(blank[1:] > blank[:-1]))
-    return words if delimiter else max(words, *map(text.count, "\t;|,"))
 
 
 def detect_delimiter(path: Path, lines: list[str], decimal: str | None) -> str:

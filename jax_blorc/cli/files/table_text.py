@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from jax_blorc.cli.files import limits
 from jax_blorc.cli.files.document import FileError
 
 SPACE = " "  # As a delimiter: any run of white space.
@@ -79,8 +78,6 @@ def decode(path: Path, data: bytes, encoding: str | None) -> Text:
             continue
         if "\0" in text:
             raise FileError(f"{path}: holds binary data, not text; export it as CSV, or pass --encoding")
-        line_count = max(text.count("\n"), text.count("\r"))
-        limits.check(path, line_count, limits.MAX_TABLE_LINES, "lines")
         return Text(split_lines(text), name, mark, is_guess=not known and name != "utf-8")
     remedy = "it may be truncated, so export it again" if marked else "pass the right --encoding"
     raise FileError(f"{path}: not valid {known} text; {remedy}")

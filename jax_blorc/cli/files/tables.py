@@ -3,6 +3,7 @@
 import csv
 from collections.abc import Sequence
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from jax_blorc.cli.files import limits
 from jax_blorc.cli.files.choosing import Wanted
 from jax_blorc.cli.files.document import Document, FileError, Signal
 from jax_blorc.cli.files.table_columns import Column, choose_columns
-from jax_blorc.cli.files.table_delimiter import detect_delimiter, most_cells, parse_delimiter
+from jax_blorc.cli.files.table_delimiter import detect_delimiter, parse_delimiter
 from jax_blorc.cli.files.table_layout import find_layout
 from jax_blorc.cli.files.table_numbers import formatter, parse
 from jax_blorc.cli.files.table_text import Row, decode, replace_cells, split_rows
@@ -18,7 +19,7 @@ from jax_blorc.cli.files.table_text import Row, decode, replace_cells, split_row
 
 def read_table(
     path: Path,
-    data: bytes,
+    file: BinaryIO,
     *,
     columns: Wanted | None,
     encoding: str | None,
@@ -30,9 +31,10 @@ def read_table(
     """Read a table as one signal for each chosen column. `reading.read` describes the options."""
     if decimal not in (None, ".", ","):
         raise FileError(f"{path}: {decimal!r} is not a decimal mark; pass --decimal . or --decimal ,")
-    text = decode(path, data, encoding)
     separator = parse_delimiter(path, delimiter) if delimiter else None
-    limits.check(path, most_cells(text.lines, separator), limits.MAX_TABLE_CELLS, "cells")
+    limits.check_table(path, file, separator)
+    file.seek(0)
+    text = decode(path, file.read(), encoding)
     separator = detect_delimiter(path, text.lines, decimal) if separator is None else separator
     try:
         rows = list(split_rows(text.lines, separator))
@@ -47,7 +49,8 @@ def read_table(
     notes = layout.notes + column_notes
     if text.is_guess:
         notes.append(f"not UTF-8, so read as {text.encoding}; pass --encoding if names look wrong")
-    return Document(path, [Signal(column.name, column.values.copy(), 1) for column in chosen], encode, notes)
+    signals = [Signal(column.name, column.values.copy(), 1, errors=column.errors) for column in chosen]
+    return Document(path, signals, encode, notes)
 
 
 def _rewrite(

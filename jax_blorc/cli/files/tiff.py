@@ -1,5 +1,7 @@
 """TIFF files and stacks: which planes are signals, and which pass through."""
 
+import dataclasses
+import functools
 import io
 from pathlib import Path
 from typing import Any
@@ -8,11 +10,12 @@ import numpy as np
 import tifffile
 from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
-from jax_blorc.cli.files import limits
+from jax_blorc.cli.files import limits, ome
 from jax_blorc.cli.files.document import Document, FileError, Signal, damaged, decoding
 from jax_blorc.cli.files.tiff_decoding import check_whole, decode, frames_per_page, no_data_of
-from jax_blorc.cli.files.tiff_writing import LOSSLESS, cloud_header, expand_palettes, open_tiff, replace_pixels
+from jax_blorc.cli.files.tiff_writing import LOSSLESS, cloud_header, open_tiff, replace_pixels, rewritten
 
+_IMAGEJ_SIZES = ("channels", "frames", "slices")
 _COLOUR_CHANNELS = {
     PHOTOMETRIC.MINISBLACK: 1,
     PHOTOMETRIC.MINISWHITE: 1,
@@ -26,8 +29,8 @@ _COLOUR_CHANNELS = {
 _SMOOTH_STEP = 0.1
 
 
-def read_tiff(path: Path, data: bytes) -> Document:
-    """Read a TIFF as one signal for each page, or for each plane of a page that has several."""
+def read_tiff(path: Path, data: bytes, as_volume: bool = False) -> Document:
+    """Read a TIFF as one signal for each page, or for each plane of a page that has several, or as one volume."""
     with decoding(path, "TIFF", logger="tifffile"), open_tiff(io.BytesIO(data)) as tiff:
         limits.check(path, len(tiff.pages), limits.MAX_SIGNALS, "pages")
         everything: list[Any] = [page.aspage() for page in tiff.pages]
@@ -44,10 +47,39 @@ def read_tiff(path: Path, data: bytes) -> Document:
         blocks = {i: decode(path, page, data, frames) for i, page in pages.items()}
         blocks |= _under_masks(everything, blocks)
         if any(_is_true_palette(page, blocks[i]) for i, page in pages.items()):
-            return _read_palettes(path, data, pages, blocks)
+            document = _read_palettes(path, data, pages, blocks)
+        else:
+            document = _read_planes(path, data, pages, blocks, has_other_pages=len(pages) < len(everything))
+        xml, imagej = ome.xml_of(everything[0]), tiff.imagej_metadata or {}
+    if xml:
+        document = dataclasses.replace(document, renamed=functools.partial(ome.renamed, path))
+    if as_volume and len(document.signals) > 1:
+        images, channels, times, slices = ome.sizes_in(xml) or [1, *(imagej.get(name, 1) for name in _IMAGEJ_SIZES)]
+        undeclared = max(len(pages), *map(len, blocks.values()))
+        return _as_volume(document, max(times, slices) if images * channels * times * slices > 1 else undeclared)
+    return document
 
+
+def _as_volume(document: Document, depth: int) -> Document:
+    """All planes as one signal. The file declares `depth` planes along one axis."""
+    first, planes = document.signals[0], [signal.values for signal in document.signals]
+    if len({(plane.shape, plane.dtype) for plane in planes}) > 1 or depth != len(planes):
+        raise FileError(
+            f"{document.path}: its {len(planes)} planes differ in size, or span channels or times as well as slices, "
+            "so they are not one volume; save each volume as a file of its own"
+        )
+    stack = np.ma.stack if any(map(np.ma.is_masked, planes)) else np.stack
+    volume = Signal("volume", stack(planes).reshape(len(planes), *planes[0].shape[:2], -1), 3, 3, first.markers)
+    return dataclasses.replace(
+        document, signals=[volume], encoder=lambda new: document.encoder(list(new[0].reshape(-1, *planes[0].shape)))
+    )
+
+
+def _read_planes(
+    path: Path, data: bytes, pages: dict[int, Any], blocks: dict[int, np.ndarray], has_other_pages: bool
+) -> Document:
     notes = []
-    if len(pages) < len(everything) or any(page.subifds for page in pages.values()):
+    if has_other_pages or any(page.subifds for page in pages.values()):
         notes.append("thumbnails, masks and pyramid levels are left unchanged")
     if cloud_header(data):
         notes.append("written as a plain GeoTIFF; gdal_translate -of COG makes it cloud-optimised again")
@@ -64,13 +96,16 @@ def read_tiff(path: Path, data: bytes) -> Document:
     ]
 
     def encode(new_values: list[np.ndarray]) -> bytes:
-        new_blocks = {i: block.copy() for i, block in blocks.items()}
+        dtypes = {i: new.dtype for (i, _), new in zip(places, new_values, strict=True)}
+        new_blocks = {i: block.astype(dtypes[i]) for i, block in blocks.items()}
         for (i, place), new in zip(places, new_values, strict=True):
             new_blocks[i][place] = new
+        write = replace_pixels if all(dtypes[i] == block.dtype for i, block in blocks.items()) else rewritten
         with decoding(path, "TIFF", logger="tifffile"):
-            return replace_pixels(data, {i: np.asarray(block) for i, block in new_blocks.items()})
+            return write(data, {i: np.asarray(block) for i, block in new_blocks.items()})
 
-    return Document(path, _signals([(pages[i], blocks[i][place]) for i, place in places]), encode, notes)
+    signals = _signals([(pages[i], blocks[i][place]) for i, place in places])
+    return Document(path, signals, encode, notes, takes_any_dtype=True)
 
 
 def _signals(planes: list[tuple[Any, np.ndarray]]) -> list[Signal]:
@@ -140,9 +175,11 @@ def _read_palettes(path: Path, data: bytes, pages: dict[int, Any], blocks: dict[
         limits.check(path, len(pages) * page.size * table[0].nbytes, limits.MAX_BYTES, "bytes once decoded")
         planes.append((page, table[blocks[i][0, ..., 0]]))
     note = "palette image: written as RGB, to hold the colours in between, without private tags or thumbnails"
-    return Document(
-        path, _signals(planes), lambda new: expand_palettes(data, dict(zip(pages, new, strict=True))), [note]
-    )
+
+    def encode(new_values: list[np.ndarray]) -> bytes:
+        return rewritten(data, {i: new[None] for i, new in zip(pages, new_values, strict=True)})
+
+    return Document(path, _signals(planes), encode, [note], takes_any_dtype=True)
 
 
 def _colours(page: Any) -> np.ndarray:

@@ -8,10 +8,10 @@ from typing import Any
 
 import imagecodecs
 import numpy as np
-from tifffile import COMPRESSION, PHOTOMETRIC
+from tifffile import COMPRESSION, PHOTOMETRIC, TIFF
 
 from jax_blorc.cli.files.document import FileError, damaged
-from jax_blorc.cli.files.tiff_writing import segment_tags
+from jax_blorc.cli.files.tiff_writing import LOSSLESS, segment_tags
 
 
 def check_whole(path: Path, tiff: Any, pages: list[Any], data: bytes) -> None:
@@ -27,6 +27,27 @@ def check_whole(path: Path, tiff: Any, pages: list[Any], data: bytes) -> None:
             raise damaged(path, "TIFF", "pixels are missing")
     if next_page or not pages:
         raise damaged(path, "TIFF", f"page {len(pages) + 1} is missing")
+
+
+def _check_segments(path: Path, page: Any, data: bytes) -> None:
+    """Refuse a strip or tile that ends early, which tifffile or libjpeg would fill up."""
+    for index in range(math.prod(page.chunked)):
+        offset, count = page.dataoffsets[index], page.databytecounts[index]
+        # One without an offset is left out on purpose.
+        if offset and not (count and _is_complete(page, index, data[offset : offset + count])):
+            raise damaged(path, "TIFF", f"{'tile' if page.is_tiled else 'strip'} {index + 1} ends early")
+
+
+def _is_complete(page: Any, index: int, coded: bytes) -> bool:
+    if page.compression not in LOSSLESS:  # Image codecs notice by themselves, except that of JPEG.
+        return page.compression != COMPRESSION.JPEG or b"\xff\xd9" in coded
+    _, (_, _, top, left, _), (depth, height, width, samples) = page.decode(None, index)
+    pixel = depth * samples * page.dtype.itemsize
+    coded = imagecodecs.bitorder_decode(coded) if page.fillorder == 2 else coded
+    size = len(TIFF.DECOMPRESSORS[page.compression](coded, out=height * width * pixel))
+    # Of a tile on the edge, some writers store only the rows, or the rows and columns, within the image.
+    rows, columns = min(height, page.imagelength - top), min(width, page.imagewidth - left)
+    return size >= height * width * pixel or size in (rows * width * pixel, rows * columns * pixel)
 
 
 def frames_per_page(path: Path, tiff: Any) -> int:
@@ -49,6 +70,9 @@ def no_data_of(page: Any) -> tuple[float, ...]:
 def decode(path: Path, page: Any, data: bytes, frames: int) -> np.ndarray:
     """The pixels of a page as (planes, height, width, samples)."""
     page.nodata = _empty_value(page)
+    if page.compression == COMPRESSION.NONE:
+        page.predictor = 1  # It belongs to a compression, so libtiff ignores it here. Older tifffile does not.
+    _check_segments(path, page, data)
     is_jpeg, is_planar = page.compression == COMPRESSION.JPEG, page.shaped[0] > 1
     is_grey = page.photometric in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
     if frames > 1:

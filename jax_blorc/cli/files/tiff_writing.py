@@ -22,10 +22,10 @@ LOSSLESS = {
     COMPRESSION.LZMA,
     COMPRESSION.ZSTD,
 }
-# Document name, description, make, model, orientation, software, date, artist, XMP, copyright, ICC.
-_DESCRIPTIVE_TAGS: tuple[int, ...] = (269, 270, 271, 272, 274, 305, 306, 315, 700, 33432, 34675)
-# GeoTIFF's scale, tie points, transformation and keys; GDAL's metadata and no-data value; RPC; ImageJ's labels.
-_DESCRIPTIVE_TAGS += (33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113, 50844, 50838, 50839)
+# What a new file keeps, besides all text: orientation, position, page number, XMP, IPTC and ICC;
+_DESCRIPTIVE_TAGS: tuple[int, ...] = (274, 286, 287, 297, 700, 33723, 34675)
+# GeoTIFF's scale, tie points, transformation and keys; RPC; ImageJ's labels.
+_DESCRIPTIVE_TAGS += (33550, 33922, 34264, 34735, 34736, 50844, 50838, 50839)
 
 
 def open_tiff(stream: io.BytesIO) -> Any:
@@ -54,9 +54,7 @@ def replace_pixels(data: bytes, blocks: dict[int, np.ndarray]) -> bytes:
     with open_tiff(output) as tiff:
         pages = {i: tiff.pages[i].aspage() for i in blocks}
         for i, page in pages.items():
-            separate, depth, height, width, contiguous = page.shaped
-            frames = blocks[i].reshape(-1, depth, height, width, contiguous, separate)
-            stored = np.moveaxis(frames, -1, 1)
+            stored = _as_stored(page, blocks[i])
             if page.is_final:
                 # Raw pixels stay where they are: ImageJ finds frames by position alone.
                 output.seek(page.dataoffsets[0])
@@ -66,23 +64,59 @@ def replace_pixels(data: bytes, blocks: dict[int, np.ndarray]) -> bytes:
     return output.getvalue()
 
 
-def expand_palettes(data: bytes, planes: dict[int, np.ndarray]) -> bytes:
-    """Write palette pages as RGB. That changes their structure, so this does make a new file."""
-    output = io.BytesIO()
-    with open_tiff(io.BytesIO(data)) as tiff, tifffile.TiffWriter(output, byteorder=tiff.byteorder) as writer:
-        for i, plane in planes.items():
-            page = tiff.pages[i].aspage()
-            writer.write(
-                plane,
-                photometric="rgb",
-                compression=_compression(page),
-                resolution=page.resolution,
-                resolutionunit=page.resolutionunit,
-                software=False,
-                metadata=None,
-                extratags=[page.tags[code].astuple() for code in _DESCRIPTIVE_TAGS if code in page.tags],
-            )
+def rewritten(data: bytes, blocks: dict[int, np.ndarray]) -> bytes:
+    """As `replace_pixels`, for pixels of another dtype or with a palette expanded. Those do need a new file."""
+    output, size = io.BytesIO(), sum(block.nbytes for block in blocks.values())
+    with open_tiff(io.BytesIO(data)) as tiff:
+        pages = {i: page for i, page in enumerate(page.aspage() for page in tiff.pages) if not page.is_reduced}
+        big = tiff.is_bigtiff or size > 2**32 - 2**25
+        with tifffile.TiffWriter(output, byteorder=tiff.byteorder, bigtiff=big) as writer:
+            for i, page in pages.items():
+                if i in blocks:
+                    _write_page(writer, page, blocks[i])
+                else:
+                    writer.write(page.asarray(), photometric=page.photometric, subfiletype=4, metadata=None)
     return output.getvalue()
+
+
+def _write_page(writer: Any, page: Any, block: np.ndarray) -> None:
+    is_expanded = block.shape[-1] > page.samplesperpixel
+    stored = block[0] if is_expanded else _as_stored(page, block).reshape(-1, *page.shape)
+    is_stack = not is_expanded and len(stored) > 1  # Of frames behind a single page.
+    plain = {PHOTOMETRIC.PALETTE: "rgb" if is_expanded else "minisblack", PHOTOMETRIC.YCBCR: "rgb"}
+    tags = [tag for tag in page.tags if tag.code in _DESCRIPTIVE_TAGS or tag.dtype == tifffile.DATATYPE.ASCII]
+    writer.write(
+        stored if is_expanded or is_stack else stored[0],
+        photometric=plain.get(page.photometric, page.photometric),
+        extrasamples=page.extrasamples or None,
+        **_layout(page),
+        compression=_compression(page),
+        # ImageJ finds frames by position alone.
+        contiguous=page.parent.is_imagej and page.compression == COMPRESSION.NONE and not page.is_tiled,
+        resolution=page.resolution,
+        resolutionunit=page.resolutionunit,
+        software=False,
+        metadata=None,
+        extratags=[tag.astuple() for tag in tags],
+    )
+
+
+def _as_stored(page: Any, block: np.ndarray) -> np.ndarray:
+    """(frames, *page.shaped)."""
+    separate, depth, height, width, contiguous = page.shaped
+    return np.moveaxis(block.reshape(-1, depth, height, width, contiguous, separate), -1, 1)
+
+
+def _layout(page: Any) -> dict[str, Any]:
+    """The arguments with which tifffile lays out the samples as on this page."""
+    volumetric = page.imagedepth > 1
+    tile = (page.tiledepth, page.tilelength, page.tilewidth)[0 if volumetric else 1 :]
+    return {
+        "planarconfig": page.planarconfig if page.samplesperpixel > 1 else None,
+        "volumetric": volumetric,
+        "tile": tile if page.is_tiled else None,
+        "rowsperstrip": page.rowsperstrip,
+    }
 
 
 def _compression(page: Any) -> int:
@@ -96,8 +130,6 @@ def _predictor(page: Any) -> int:
 def _compress(page: Any, stored: np.ndarray) -> list[bytes]:
     """The page's new strips or tiles, taken from a scratch file with the same layout."""
     scratch = io.BytesIO()
-    volumetric = page.imagedepth > 1
-    tile = (page.tiledepth, page.tilelength, page.tilewidth)[0 if volumetric else 1 :]
     if page.dtype.kind == "f" and _predictor(page) == 2:
         # libtiff differences the bit patterns of floats, which tifffile does only for integers.
         stored = stored.view(f"u{page.dtype.itemsize}")
@@ -106,10 +138,7 @@ def _compress(page: Any, stored: np.ndarray) -> list[bytes]:
         stored.reshape(page.shape),
         byteorder=page.parent.byteorder,
         photometric="minisblack",
-        planarconfig=page.planarconfig if page.samplesperpixel > 1 else None,
-        volumetric=volumetric,
-        tile=tile if page.is_tiled else None,
-        rowsperstrip=page.rowsperstrip,
+        **_layout(page),
         compression=_compression(page),
         predictor=_predictor(page),
         metadata=None,

@@ -1,4 +1,5 @@
 import io
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -74,3 +75,30 @@ def test_folder_skips_stray_files(tmp_path):
     for name, cause in [("a.csv", "empty"), ("Thumbs.db", "unsupported"), ("missing.png", "cannot read")]:
         with pytest.raises(FileError, match=cause):
             read(tmp_path / name)
+
+
+@pytest.mark.parametrize(("shape", "unit"), [((100_001, 16, 16), "planes"), ((16_000, 16_000), "pixels in one image")])
+@pytest.mark.parametrize("name", ["a.npy", "a.npz"])
+def test_limits_are_checked_before_the_values_are_read(tmp_path, shape, unit, name):
+    (np.save if name == "a.npy" else np.savez_compressed)(tmp_path / name, np.broadcast_to(np.uint8(0), shape))
+    tracemalloc.start()
+    with pytest.raises(FileError, match=unit):
+        read(tmp_path / name)
+    read_so_far = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert read_so_far < np.prod(shape) / 10
+
+
+def test_many_series_are_no_planes(tmp_path):
+    np.save(tmp_path / "a.npy", np.zeros((100_001, 2, 2), "u1"))
+    assert read(tmp_path / "a.npy", axes=1).signals[0].values.shape == (100_001, 2, 2)
+
+
+def test_an_archive_takes_floats_and_has_error_bars(tmp_path):
+    image = np.asfortranarray(np.arange(12, dtype=">i2").reshape(3, 4))
+    np.savez(tmp_path / "a.npz", sky=image, sky_var=np.full((3, 4), 9))
+    document = read(tmp_path / "a.npz")
+    (signal,) = document.signals
+    result = np.load(io.BytesIO(document.encode([signal.values + np.float32(0.5)], retype=True)))
+    assert (signal.errors == 3).all() and (result["sky_var"] == 9).all()
+    assert result["sky"].dtype == ">f4" and (result["sky"] == image + 0.5).all()

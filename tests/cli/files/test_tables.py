@@ -156,3 +156,38 @@ def test_cells_are_counted_before_rows_are_split(table, monkeypatch, delimiter):
     for options in ({}, {"delimiter": delimiter}):
         with pytest.raises(FileError, match="too large"):
             table(delimiter.join(["text"] * 200), **options)
+
+
+@pytest.mark.parametrize(
+    ("content", "unit"), [("1,2\n" * 5_000_001, "lines"), ("1 " * 100_009, "columns")], ids=["long", "wide"]
+)
+def test_a_table_is_measured_before_it_is_decoded(table, monkeypatch, content, unit):
+    monkeypatch.delattr("jax_blorc.cli.files.tables.decode")
+    with pytest.raises(FileError, match=f"too large.*{unit}"):
+        table(content)
+
+
+@pytest.mark.parametrize(
+    ("name", "level"),
+    [
+        *((name, 4) for name in ["flux_err", "FluxError (Jy)", "e_flux", "fluxerr", "flux SD", "sigma_flux", "error"]),
+        ("flux_err_hi", 4),
+        ("flux_var", 2),
+        ("flux_ivar", 0.5),
+        *((name, None) for name in ["error_rate", "mag_err", "E", "flux_2"]),
+    ],
+)
+@pytest.mark.parametrize("columns", [None, "flux"])
+def test_error_bars_belong_to_their_column(table, name, level, columns):
+    signals = table(f"time,flux,{name}\n1,7,4\n2,5,\n3,8,4\n4,6,4\n", columns=columns).signals
+    if level is None:
+        assert signals[0].errors is None and len(signals) == (1 if columns else 2)
+    else:
+        assert [signal.name for signal in signals] == ["flux"]
+        np.testing.assert_array_equal(signals[0].errors, [level, nan, level, level])
+
+
+def test_an_error_that_is_signed_or_asked_for_is_a_signal(table):
+    assert len(table("speed,speed_error\n7,1\n5,-2\n8,1\n6,-1\n").signals) == 2
+    assert len(table("flux,flux_err\n7,1\n5,2\n8,1\n6,1\n", columns="flux,flux_err").signals) == 2
+    assert len(table("t,error\n1,1\n2,2\n3,1\n4,1\n").signals) == 1

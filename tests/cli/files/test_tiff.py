@@ -177,3 +177,75 @@ def test_no_cut_goes_unnoticed_with_logging_off(path, options, compression):
                 assert_array_equal(found, stack)
     finally:
         logging.disable(logging.NOTSET)
+
+
+@pytest.mark.parametrize("compression", [None, "lzw", "zlib", "packbits", "zstd", "jpeg"])
+@pytest.mark.parametrize("layout", [{"rowsperstrip": 16}, {"tile": (16, 16)}, {}])
+@pytest.mark.parametrize("share", [0.5, 0])
+def test_a_strip_or_tile_that_ends_early_is_refused(path, rng, compression, layout, share):
+    tifffile.imwrite(path, rng.integers(0, 255, (40, 40), "u1"), compression=compression, **layout)
+    assert planes(path)[0].shape == (40, 40)
+    with tifffile.TiffFile(path, mode="r+b") as tiff:
+        tag = tiff.pages[0].tags["TileByteCounts" if "tile" in layout else "StripByteCounts"]
+        tag.overwrite([int(share * tag.value[0]), *tag.value[1:]])
+    with pytest.raises(FileError, match="truncated or damaged"):
+        read(path)
+
+
+@pytest.mark.parametrize("layout", [{"rowsperstrip": 8}, {"tile": (16, 16)}, {}])
+def test_a_predictor_without_compression_is_ignored(path, layout):
+    tifffile.imwrite(path, RAMPS[1], extratags=[(318, "H", 1, 2)], byteorder="<", **layout)
+    path.write_bytes(path.read_bytes().replace(b"\x3e\x01\x03\x00", b"\x3d\x01\x03\x00", 1))  # Tag 318 becomes 317.
+    assert_array_equal(planes(path)[0], RAMPS[1])
+    rewrite(path, lambda values: values + 1)
+    assert_array_equal(tifffile.imread(path), RAMPS[1] + 1)
+
+
+STACK = np.arange(6 * 32 * 32, dtype="u2").reshape(6, 32, 32)
+STACKS = {
+    "plain": (STACK, {"compression": "lzw", "extratags": [*GEO, (65000, "s", 0, "gain 3")]}),
+    "tiled": (STACK, {"tile": (16, 16), "byteorder": ">", "bigtiff": True}),
+    "ImageJ": (STACK, {"imagej": True, "metadata": {"axes": "ZYX", "spacing": 2.5, "Labels": list("abcdef")}}),
+    "one page": (STACK, {"imagej": True, "truncate": True, "metadata": {"axes": "TYX"}}),
+    "OME": (STACK, {"ome": True, "metadata": {"axes": "ZYX", "SignificantBits": 14, "PhysicalSizeZUnit": "µm"}}),
+    "colour": (STACK.reshape(2, 32, 32, 3), {"photometric": "rgb"}),
+    "planar": (STACK.reshape(2, 3, 32, 32), {"photometric": "rgb", "planarconfig": "separate"}),
+    "tinted": (STACK.astype("u1"), {"colormap": np.tile(np.arange(256, dtype="u2") * 257, (3, 1))}),
+}
+
+
+@pytest.mark.parametrize("kind", STACKS)
+@pytest.mark.parametrize("axes", [2, 3])
+def test_a_stack_takes_floats_and_keeps_its_description(path, kind, axes):
+    stack, options = STACKS[kind]
+    tifffile.imwrite(path, stack, resolution=(4, 5), **options)
+    document, target = read(path, axes=axes), path.with_name("b.tif")
+    assert [signal.axes for signal in document.signals] == ([2] * len(stack) if axes == 2 else [3])
+    encoded = document.encode([signal.values + np.float32(0.25) for signal in document.signals], retype=True)
+    target.write_bytes(document.renamed(encoded, target))
+    with tifffile.TiffFile(path) as old, tifffile.TiffFile(target) as new:
+        assert_array_equal(new.asarray(), stack + np.float32(0.25), strict=True)
+        assert (new.series[0].axes, new.series[0].kind) == (old.series[0].axes, old.series[0].kind)
+        assert new.imagej_metadata == old.imagej_metadata and new.pages[0].resolution == (4, 5)
+        assert all(new.pages[0].tags[tag[0]].value == tag[3] for tag in options.get("extratags", []))
+        assert not new.is_imagej or new.series[0].dataoffset  # ImageJ needs its frames in one piece.
+        assert not new.is_ome or ('Type="float"' in new.ome_metadata and "µm" in new.ome_metadata)
+
+
+@pytest.mark.parametrize("kind", ["imagej", "ome"])
+@pytest.mark.parametrize(("shape", "axes"), [((3, 2, 32, 32), "ZCYX"), ((6, 32, 32), "CYX"), ((2, 3, 32, 32), "TZYX")])
+def test_planes_of_several_channels_or_times_are_no_volume(path, kind, shape, axes):
+    tifffile.imwrite(path, STACK.reshape(shape), metadata={"axes": axes}, photometric="minisblack", **{kind: True})
+    with pytest.raises(FileError, match="not one volume"):
+        read(path, axes=3)
+
+
+def test_floats_keep_the_mask_and_the_marker(path):
+    valid = RAMPS[2] > 40
+    with tifffile.TiffWriter(path) as writer:
+        writer.write(RAMPS[1], extratags=no_data("50"), metadata=None)
+        writer.write(valid, photometric="mask", subfiletype=4, metadata=None)
+    document = read(path)
+    path.write_bytes(document.encode([np.full((32, 32), 0.5, "f4")], retype=True))
+    assert_array_equal(planes(path)[0].mask, ~valid | (RAMPS[1] == 50))
+    assert planes(path)[0].dtype == "f4" and (planes(path)[0].compressed() == 0.5).all()
