@@ -1,4 +1,4 @@
-"""Undo a known blur in whole images and series, in their own units and dtype."""
+"""Undo a known blur in whole images and series, in their own units."""
 
 import concurrent.futures
 import functools
@@ -20,15 +20,15 @@ CONTEXT = 16  # Neighbouring tiles overlap by twice the sum of this and the kern
 
 
 def deconvolve(model: Model, data: Any, kernel: np.ndarray, sigma: float, channel_axis: int | None) -> np.ndarray:
-    """The part of x that lies under `data`, which is x blurred by a `kernel` of sum 1, with white noise."""
+    """In float64, the part of x that lies under `data`, which is x blurred by a `kernel` of sum 1, with white noise."""
     layout = Layout.of(data, model.axes, channel_axis)
-    result, A = np.empty(layout.channels.shape, layout.data.dtype), Blur(jnp.asarray(kernel, np.float32), "valid")
+    result, A = np.empty(layout.channels.shape), Blur(jnp.asarray(kernel, np.float32), "valid")
     for member in range(result.shape[1]):
         channels = layout.channels[:, member]
         missing = np.isnan(channels)
         missing &= ~missing.all(axis=tuple(range(1, missing.ndim)), keepdims=True)
         filled = np.nan_to_num(bridged(channels, missing))
-        result[:, member] = layout.rounded(_in_tiles(model, filled, A, sigma))
+        result[:, member] = _in_tiles(model, filled, A, sigma)
     return layout.as_data(result)
 
 

@@ -20,12 +20,14 @@ class Layout:
     channels: np.ndarray
     order: tuple[int, ...]  # The axes of `data` as they lie in `channels`.
     has_channel_axis: bool
+    unit: Any = None  # Of an astropy `Quantity`.
 
     @classmethod
     def of(cls, data: Any, axes: int | None, channel_axis: int | None) -> "Layout":
         """`axes` is the number of signal axes. None means all but the channel axis, or one for a data frame."""
         refuse_tracers(data)
         by_columns = hasattr(data, "columns") and channel_axis is None and axes in (None, 1)
+        unit = unit_of(data)
         data = data if isinstance(data, np.ma.MaskedArray) else np.asarray(data)
         if not (data.dtype.kind in "iu" or (data.dtype.kind in "fV" and jnp.issubdtype(data.dtype, jnp.floating))):
             raise TypeError(
@@ -53,7 +55,7 @@ class Layout:
             raise ValueError("data holds infinities. Replace them by NaN to treat them as missing.")
         values = values.transpose(order) if channel_axis is not None else values.transpose(order)[None]
         channels = values.reshape(len(values), math.prod(values.shape[1:-axes]), *values.shape[-axes:])
-        return cls(data, channels, tuple(order), channel_axis is not None)
+        return cls(data, channels, tuple(order), channel_axis is not None, unit)
 
     def aligned(self, name: str, values: np.ndarray) -> np.ndarray:
         """An array that broadcasts against the data, as one that broadcasts against `channels`."""
@@ -70,22 +72,17 @@ class Layout:
         values = np.broadcast_to(values, (len(self.channels), *stack, *values.shape[-axes:]))
         return values.reshape(*self.channels.shape[:2], *values.shape[-axes:])
 
-    def rounded(self, values: np.ndarray) -> np.ndarray:
-        """float64 values, changed in place so that the data's dtype can hold them."""
-        if self.data.dtype.kind not in "iu":
-            largest = float(jnp.finfo(self.data.dtype).max)
-            return np.clip(values, -largest, largest, out=values)
-        limits = np.iinfo(self.data.dtype)
-        # The largest 64-bit integers round up to a float that no longer fits.
-        top = float(limits.max) if limits.bits < 64 else np.nextafter(float(limits.max), 0)
-        return np.clip(np.rint(values, out=values), limits.min, top, out=values)
-
     def as_data(self, channels: np.ndarray) -> np.ndarray:
-        """An array shaped like `channels`, in the shape of the data and with its mask."""
+        """An array shaped like `channels`, in the shape of the data and with its mask or unit."""
         result = channels.reshape([self.data.shape[axis] for axis in self.order]).transpose(np.argsort(self.order))
         if isinstance(self.data, np.ma.MaskedArray):
             return np.ma.masked_array(result, np.ma.getmask(self.data).copy(), fill_value=self.data.fill_value)
-        return result
+        return result if self.unit is None else result << self.unit
+
+
+def unit_of(data: Any) -> Any:
+    """That of an astropy `Quantity`, which is not imported for it."""
+    return data.unit if isinstance(data, np.ndarray) and hasattr(data, "to_value") else None
 
 
 def refuse_tracers(*trees: Any) -> None:

@@ -1,24 +1,31 @@
 """Denoise whole images and series, in their own units and dtype."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from jax_blorc.models import components
+from jax_blorc.models.angles import without_wraps
 from jax_blorc.models.components import Component
 from jax_blorc.models.correction import Task, correction, strength_at
 from jax_blorc.models.gaps import bridged, long_gaps, within_reach
-from jax_blorc.models.layout import Layout, refuse_tracers
+from jax_blorc.models.harm import HarmWarning
+from jax_blorc.models.layout import Layout, refuse_tracers, unit_of
 from jax_blorc.models.measured import measured_correction
 from jax_blorc.models.model import Model
+from jax_blorc.models.mosaic import as_planes, interleaved, is_mosaic
 from jax_blorc.models.noise.description import Noise
 from jax_blorc.models.noise.measure import SELF_SUFFICIENT, alike_signals, noise_of
 from jax_blorc.models.noise.mixing import mixed
+from jax_blorc.models.rounding import harm_of_rounding, rounded
 from jax_blorc.regularizers.scheme import as_scheme
 
 Sigma = float | np.ndarray | Noise
+Measure = Callable[[np.ndarray], Noise]
+Restored = np.ndarray | None  # A channel in float64, or None if nothing changes.
 Change = tuple[np.ndarray | None, float]  # What is added to a component, and the unit of that: 0 if it is nothing.
 BRIDGE_TRUST = 0.1
 
@@ -41,15 +48,18 @@ def restore(model: Model, data: Any, *, sigma: Any = None, channel_axis: int | N
 
 
 def restore_measuring(
-    model: Model, data: Any, sigma: Any, channel_axis: int | None, measure: Callable[[np.ndarray], Noise]
+    model: Model, data: Any, sigma: Any, channel_axis: int | None, measure: Measure, dtype: Any = None
 ) -> np.ndarray:
-    """`restore`, which without a `sigma` calls `measure` on each (channels, stack, *signal) group of signals."""
+    """`restore`, which without a `sigma` calls `measure` on each (channels, stack, *signal) group of signals.
+
+    The result has the data's dtype, unless another is given.
+    """
     if not isinstance(model, Model):
         raise TypeError(f"model must be a Model, but is {type(model).__name__}. Wrap a bare W as Model(W, sigma).")
     refuse_tracers(model, sigma)
     layout = Layout.of(data, model.axes, channel_axis)
     sigma = _checked_sigma(sigma, layout)
-    result = np.empty(layout.channels.shape, layout.data.dtype)
+    result = np.empty(layout.channels.shape, dtype or layout.data.dtype)
     if not result.size:
         return layout.as_data(result)
     whole, empty = layout.channels, np.isnan(layout.channels).all(axis=tuple(range(2, result.ndim)), keepdims=True)
@@ -58,14 +68,36 @@ def restore_measuring(
     if empty.any():  # A constant without noise stands in for each such signal.
         whole = np.where(empty, 0, whole)
         sigma = np.where(empty, 0, sigma) if isinstance(sigma, np.ndarray) else sigma
+    harm = None
     for members in _groups(whole, sigma):
-        channels = whole[:, members]
-        own = measure(channels) if sigma is None else sigma[:, members] if isinstance(sigma, np.ndarray) else sigma
-        for index, values in enumerate(_restored_channels(model, channels, own)):
-            result[index, members] = channels[index] if values is None else layout.rounded(values)
+        channels, own = whole[:, members], sigma[:, members] if isinstance(sigma, np.ndarray) else sigma
+        for index, values in enumerate(_restored_group(model, channels, own, measure)):
+            result[index, members] = channels[index] if values is None else rounded(values, result.dtype)
+            if values is not None and result.dtype.kind in "iu":
+                harm = harm or harm_of_rounding(channels[index], values, result[index, members])
+    if harm:
+        message = f"The result was rounded to {result.dtype}, which is enough to {harm}. Pass data.astype(float)."
+        warnings.warn(message, HarmWarning, stacklevel=3)
     if result.dtype.kind not in "iu":
         np.copyto(result, layout.channels, casting="unsafe", where=empty)
     return layout.as_data(result)
+
+
+def _restored_group(model: Model, channels: np.ndarray, sigma: Sigma | None, measure: Measure) -> Iterator[Restored]:
+    """Data whose neighbours are not what they seem is rearranged first: mosaics, and angles that wrap round."""
+    if sigma is None and is_mosaic(channels):
+        planes = as_planes(channels)
+        restored = zip(planes, _restored_channels(model, planes, measure(planes)), strict=True)
+        yield interleaved(np.array([plane if x is None else x for plane, x in restored]), channels.shape[1:])
+        return
+    channels, wrappings = without_wraps(channels)
+    restored_channels = _restored_channels(model, channels, measure(channels) if sigma is None else sigma)
+    for index, values in enumerate(restored_channels):
+        values = channels[index] if values is None and wrappings else values
+        for (channel, member), wrapping in wrappings.items():
+            if channel == index and values is not None:
+                values[member] = wrapping.wrapped(values[member])
+        yield values
 
 
 def _checked_sigma(sigma: Any, layout: Layout) -> Sigma | None:
@@ -76,6 +108,8 @@ def _checked_sigma(sigma: Any, layout: Layout) -> Sigma | None:
         )
     if sigma is None or isinstance(sigma, Noise):
         return sigma
+    if unit_of(sigma) is not None and layout.unit is not None:
+        sigma = sigma.to_value(layout.unit)
     levels = np.asarray(sigma)
     if levels.dtype.kind not in "fiubV":
         raise TypeError(f"sigma must be a number, an array of numbers, a Noise or None, but is {sigma!r}.")
@@ -99,8 +133,7 @@ def _groups(channels: np.ndarray, sigma: Sigma | None) -> list[slice | np.ndarra
     return [slice(member, member + 1) for member in range(channels.shape[1])]
 
 
-def _restored_channels(model: Model, channels: np.ndarray, sigma: Sigma) -> Iterator[np.ndarray | None]:
-    """Each channel in float64, or None if nothing changes."""
+def _restored_channels(model: Model, channels: np.ndarray, sigma: Sigma) -> Iterator[Restored]:
     missing = np.isnan(channels)
     has_gaps = missing.any()
     filled = np.array(list(map(bridged, channels, missing))) if has_gaps else channels

@@ -1,13 +1,17 @@
 """`measure_noise`: the curve of each channel, then the mix of channels, then the spectrum of each component."""
 
+import functools
 import math
+import warnings
 from typing import Any
 
 import numpy as np
 
+from jax_blorc.models.harm import HarmWarning
 from jax_blorc.models.layout import Layout
 from jax_blorc.models.noise.curve import Curve, fitted_curve, window_readings
 from jax_blorc.models.noise.description import Noise
+from jax_blorc.models.noise.guard import guarded
 from jax_blorc.models.noise.mixing import mix_of_related, mixed, shares_noise
 from jax_blorc.models.noise.series import series_curve
 from jax_blorc.models.noise.spectrum import (
@@ -28,7 +32,9 @@ SELF_SUFFICIENT = {1: 256, 2: 4096, 3: 4096}
 LEAST_WINDOWS = 50
 
 
-def measure_noise(data: Any, *, axes: int | None = None, channel_axis: int | None = None, white: bool = False) -> Noise:
+def measure_noise(
+    data: Any, *, axes: int | None = None, channel_axis: int | None = None, white: bool = False, guard: bool = True
+) -> Noise:
     """Measure how the noise in `data` follows the intensity, how it is correlated, and how its channels differ.
 
     Args:
@@ -36,28 +42,46 @@ def measure_noise(data: Any, *, axes: int | None = None, channel_axis: int | Non
         axes: The number of signal axes, by default all but the channel axis.
         channel_axis: The axis of colour or other channels.
         white: Take the noise to be white and the same at every intensity, and measure only its levels.
+        guard: If what was measured may be part of the scene, warn and return only the white noise that is certain.
 
     Correlation is measured in images. The noise of series and volumes is taken to be white.
     """
     channels = Layout.of(data, axes, channel_axis).channels
     if not channels.size:
         raise ValueError(f"data has shape {np.shape(data)}, so there is nothing to measure.")
-    return noise_of(channels, white)
+    return noise_of(channels, white, guard, has_scene=False)
 
 
-def noise_of(channels: np.ndarray, white: bool = False) -> Noise:
-    """Of a (channels, stack, *signal) array."""
+def noise_of(channels: np.ndarray, white: bool = False, guard: bool = True, has_scene: bool = True) -> Noise:
+    """Of a (channels, stack, *signal) array. Unless it `has_scene`, it may be a blank frame."""
     axes = channels.ndim - 2
     octaves = [octave for octave in range(OCTAVES if axes == 2 else 1) if windows_fit(channels.shape[1:], octave)]
     windows = [[Windows.of(channel, octave) for channel in channels] for octave in octaves if axes > 1]
     noise = _noise_in(channels, windows, white, may_be_blurred=True)
     if axes == 2 and noise.white and not noise.uniform:
         # Whatever looked like blurred noise to the curve was then texture.
-        return _noise_in(channels, windows, white, may_be_blurred=False)
-    return noise
+        noise = _noise_in(channels, windows, white, may_be_blurred=False)
+    if white or not guard:
+        return noise
+    as_white = functools.partial(_noise_in, channels, windows, white, may_be_blurred=False, may_be_correlated=False)
+    cautious, reason = guarded(channels, noise, as_white, has_scene)
+    if reason:
+        message = (
+            f"What was measured as noise of level {noise.level.max():.3g} may be part of the signal: {reason}. So only "
+            f"white noise of level {cautious.level.max():.3g} is counted. If it is all noise, give its level as sigma, "
+            "or measure it with guard=False (--no-guard)."
+        )
+        warnings.warn(message, HarmWarning, stacklevel=3)
+    return cautious
 
 
-def _noise_in(channels: np.ndarray, windows: list[list[Windows]], white: bool, may_be_blurred: bool) -> Noise:
+def _noise_in(
+    channels: np.ndarray,
+    windows: list[list[Windows]],
+    white: bool,
+    may_be_blurred: bool,
+    may_be_correlated: bool = True,
+) -> Noise:
     """`windows` holds those of each octave and channel."""
     axes = channels.ndim - 2
     curves, levels = [], np.zeros(len(channels))
@@ -76,7 +100,7 @@ def _noise_in(channels: np.ndarray, windows: list[list[Windows]], white: bool, m
     for index, row in enumerate(mix):
         leader = np.flatnonzero(mix[:, np.argmax(row != 0)])[0]  # The strongest component of these channels.
         usable = _octaves(windows, curves, row, mix[leader]) if predicted[index] else []
-        if usable and axes == 2 and not white:
+        if usable and axes == 2 and may_be_correlated and not white:
             # Colour differences have little texture, so they need no evidence beyond that of the brightness.
             spectra[index], beliefs[index] = noise_spectrum(usable, rule, min(2 * beliefs[leader], 1))
         elif usable:

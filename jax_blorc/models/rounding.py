@@ -1,0 +1,46 @@
+"""Put a result into a dtype, and tell whether that spoils it."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+MOST_CHANGE = 0.01  # Of the total.
+MOST_LOSS = 0.25  # Of the gain in dB.
+LEAST_LOSS = 1.0  # In dB.
+ROUNDING_VARIANCE = 1 / 12
+MOST_SAMPLES = 2**20
+
+
+def rounded(values: np.ndarray, dtype: Any) -> np.ndarray:
+    """The nearest values that `dtype` holds."""
+    if np.dtype(dtype).kind not in "iu":
+        largest = min(float(jnp.finfo(dtype).max), float(np.finfo(float).max))
+        return np.clip(values, -largest, largest).astype(dtype, copy=False)
+    limits = np.iinfo(dtype)
+    # The largest 64-bit integers round up to a float that no longer fits.
+    top = float(limits.max) if limits.bits < 64 else np.nextafter(float(limits.max), 0)
+    whole = np.rint(values, dtype=np.float64)
+    return np.clip(whole, limits.min, top, out=whole).astype(dtype)
+
+
+def harm_of_rounding(data: np.ndarray, exact: np.ndarray, stored: np.ndarray) -> str | None:
+    """In words, what is lost if `stored` takes the place of `exact`. All are (stack, *signal), NaN where missing."""
+    rows = (slice(None), slice(None, None, math.ceil(data.size / MOST_SAMPLES)))[: data.ndim - 1]
+    data, exact, stored = (array[rows].astype(np.float64) for array in (data, exact, stored))
+    exact[np.isnan(data)] = np.nan
+    if np.isnan(exact).all() or exact.shape[-1] < 2:
+        return None
+    change, size = np.nansum(stored - exact), np.nansum(np.abs(data))
+    if abs(change) > MOST_CHANGE * size:
+        return f"change the total by {change / size:+.1%}"
+    removed, added = np.nanmean((data - exact) ** 2), np.nanmean((stored - exact) ** 2)
+    if max(removed, added) < 1.5 * ROUNDING_VARIANCE:  # The data had no noise beyond its own rounding.
+        return None
+    # What noise is left in a result grows with its detail: from a hundredth in a flat one to a third in a busy one.
+    steps = np.abs(np.diff(exact))
+    detail = (np.nansum(steps) / max(np.isfinite(steps).sum(), 1)) ** 2
+    left = np.clip(detail, removed / 100, removed / 3)
+    gain, loss = (10 * math.log10(ratio) for ratio in (removed / left, 1 + added / left)) if left else (0, math.inf)
+    return "undo much of the gain" if loss > max(MOST_LOSS * gain, LEAST_LOSS) else None
