@@ -24,7 +24,7 @@ from jax_blorc.models.rounding import harm_of_rounding, rounded
 from jax_blorc.regularizers.scheme import as_scheme
 
 Sigma = float | np.ndarray | Noise
-Measure = Callable[[np.ndarray], Noise]
+Measure = Callable[..., Noise]  # As `noise_of`.
 Restored = np.ndarray | None  # A channel in float64, or None if nothing changes.
 Change = tuple[np.ndarray | None, float]  # What is added to a component, and the unit of that: 0 if it is nothing.
 BRIDGE_TRUST = 0.1
@@ -87,7 +87,7 @@ def _restored_group(model: Model, channels: np.ndarray, sigma: Sigma | None, mea
     """Data whose neighbours are not what they seem is rearranged first: mosaics, and angles that wrap round."""
     if sigma is None and is_mosaic(channels):
         planes = as_planes(channels)
-        restored = zip(planes, _restored_channels(model, planes, measure(planes)), strict=True)
+        restored = zip(planes, _restored_channels(model, planes, measure(planes, is_raw=True)), strict=True)
         yield interleaved(np.array([plane if x is None else x for plane, x in restored]), channels.shape[1:])
         return
     channels, wrappings = without_wraps(channels)

@@ -37,7 +37,8 @@ class Curve(NamedTuple):
     def at(self, intensity: np.ndarray) -> np.ndarray:
         """Past the last knot a rising curve goes on rising, since the brightest spots are too few to measure."""
         knots, variance = self
-        slope = max(min((variance[-1] - variance[i]) / (knots[-1] - knots[i]) for i in (0, len(knots) // 2)), 0)
+        middle = min(len(knots) // 2, len(knots) - 2)
+        slope = max(min((variance[-1] - variance[i]) / (knots[-1] - knots[i]) for i in (0, middle)), 0)
         return np.interp(intensity, knots, variance) + slope * np.maximum(intensity - knots[-1], 0)
 
 

@@ -11,7 +11,7 @@ from jax_blorc.models.harm import HarmWarning
 from jax_blorc.models.layout import Layout
 from jax_blorc.models.noise.curve import Curve, fitted_curve, window_readings
 from jax_blorc.models.noise.description import Noise
-from jax_blorc.models.noise.guard import guarded
+from jax_blorc.models.noise.guard import guarded, guarded_mosaic
 from jax_blorc.models.noise.mixing import mix_of_related, mixed, shares_noise
 from jax_blorc.models.noise.series import series_curve
 from jax_blorc.models.noise.spectrum import (
@@ -52,19 +52,24 @@ def measure_noise(
     return noise_of(channels, white, guard, has_scene=False)
 
 
-def noise_of(channels: np.ndarray, white: bool = False, guard: bool = True, has_scene: bool = True) -> Noise:
-    """Of a (channels, stack, *signal) array. Unless it `has_scene`, it may be a blank frame."""
+def noise_of(
+    channels: np.ndarray, white: bool = False, guard: bool = True, has_scene: bool = True, is_raw: bool = False
+) -> Noise:
+    """Of a (channels, stack, *signal) array. Unless it `has_scene`, it may be a blank frame.
+
+    If it `is_raw`, the channels are the planes of a mosaic, and every pixel has noise of its own.
+    """
     axes = channels.ndim - 2
     octaves = [octave for octave in range(OCTAVES if axes == 2 else 1) if windows_fit(channels.shape[1:], octave)]
     windows = [[Windows.of(channel, octave) for channel in channels] for octave in octaves if axes > 1]
-    noise = _noise_in(channels, windows, white, may_be_blurred=True)
-    if axes == 2 and noise.white and not noise.uniform:
+    as_white = functools.partial(_noise_in, channels, windows, white, may_be_blurred=False, may_be_correlated=False)
+    noise = as_white() if is_raw else _noise_in(channels, windows, white, may_be_blurred=True)
+    if axes == 2 and noise.white and not (noise.uniform or is_raw):
         # Whatever looked like blurred noise to the curve was then texture.
         noise = _noise_in(channels, windows, white, may_be_blurred=False)
     if white or not guard:
         return noise
-    as_white = functools.partial(_noise_in, channels, windows, white, may_be_blurred=False, may_be_correlated=False)
-    cautious, reason = guarded(channels, noise, as_white, has_scene)
+    cautious, reason = guarded_mosaic(channels, noise) if is_raw else guarded(channels, noise, as_white, has_scene)
     if reason:
         message = (
             f"What was measured as noise of level {noise.level.max():.3g} may be part of the signal: {reason}. So only "

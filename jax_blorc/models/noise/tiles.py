@@ -35,7 +35,7 @@ class QuietTiles(NamedTuple):
     def of(cls, planes: np.ndarray, curve: Curve) -> "QuietTiles | None":
         """Of a (stack, height, width) array and its noise's curve. None if too few tiles have data."""
         fitting = [side for side in SIDES if min(planes.shape[1:]) >= side and planes.size >= LEAST_TILES * side**2]
-        if not fitting:
+        if not fitting or not curve.variance.any():
             return None
         side, separate = fitting[0], planes.size / fitting[0] ** 2
         tiles = sample_windows(planes, (side, side), int(np.clip(8 * separate, 200, MOST_TILES))).reshape(
@@ -67,11 +67,10 @@ class QuietTiles(NamedTuple):
         """Between two radial frequencies, where 1 is the Nyquist frequency. A median skips the peaks."""
         return self._median(_between(len(self.power), low, high))
 
-    def sectors(self) -> list[Band]:
-        """The high frequencies in each of eight directions."""
-        frequency, angle = _polar(len(self.power))
-        sector = np.rint(angle / math.pi * 8) % 8
-        return [self._median((frequency > 0.6) & (sector == index)) for index in range(8)]
+    def sectors(self, low: float, high: float) -> list[Band]:
+        """A band in each of eight directions."""
+        sector = np.rint(_polar(len(self.power))[1] / math.pi * 8) % 8
+        return [self._median(_between(len(self.power), low, high) & (sector == index)) for index in range(8)]
 
     def peakiness(self) -> float:
         """The power over what it would be if every direction had that of the median one."""
@@ -79,6 +78,16 @@ class QuietTiles(NamedTuple):
         ring = np.rint(frequency * len(self.power) / 2)
         rings = [self.power[ring == index] for index in np.unique(ring[frequency > 0.2])]
         return float(sum(map(np.sum, rings)) / (sum(np.median(own) * own.size for own in rings) or 1))
+
+    def skew(self) -> float:
+        """From −1 to 1, by quantiles, which a few edges do not move."""
+        lowest, middle, highest = np.quantile(self.detail, (0.05, 0.5, 0.95))
+        return float((highest + lowest - 2 * middle) / (highest - lowest or 1))
+
+    def tails(self) -> float:
+        """The range of 90% of the detail over that of half. Normal noise gives 2.44, and two tones 1."""
+        lowest, lower, upper, highest = np.quantile(self.detail, (0.05, 0.25, 0.75, 0.95))
+        return float((highest - lowest) / (upper - lower)) if upper > lower else math.inf
 
     def _median(self, members: np.ndarray) -> Band:
         # The median of a mean of n exponential powers lies below their expectation by about 1/(3n).
