@@ -6,6 +6,7 @@ from jax_blorc.learning.loop import FitResult
 from jax_blorc.learning.step import train_init, train_step
 from jax_blorc.models.calibration import calibrate
 from jax_blorc.models.checkpoint import load_checkpoint, save_checkpoint
+from jax_blorc.models.harm import HarmWarning
 from jax_blorc.models.model import Model
 from jax_blorc.models.noise import Noise, estimate_noise, measure_noise
 from jax_blorc.models.restore import restore
@@ -32,6 +33,7 @@ __all__ = [
     "FitResult",
     "ForwardModel",
     "Fourier",
+    "HarmWarning",
     "LinearFunction",
     "Mask",
     "Model",

@@ -2,11 +2,15 @@
 
 import contextlib
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 
 from tqdm import tqdm
 
 from jax_blorc.learning.loop import FitResult
+from jax_blorc.models.harm import HarmWarning
+
+MOST_WARNINGS = 3
 
 
 def printable(text: str) -> str:
@@ -21,6 +25,19 @@ def say(text: str) -> None:
 
 def note(text: str) -> None:
     tqdm.write(f"jax-blorc: {printable(text)}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def warnings_about(label: str) -> Iterator[None]:
+    """Name the signal in the library's warnings. Python alone would show a warning only for the first file."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", HarmWarning)
+        yield
+    messages = list(dict.fromkeys(str(warning.message) for warning in caught))
+    for message in messages[:MOST_WARNINGS]:
+        note(f"warning: {label}: {message}")
+    if len(messages) > MOST_WARNINGS:
+        note(f"warning: {label}: {len(messages) - MOST_WARNINGS} more of its parts have warnings")
 
 
 def explain(error: BaseException) -> str:

@@ -12,7 +12,7 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 from tqdm import tqdm
 
 from jax_blorc.cli.baseline import best_weight, total_variation
-from jax_blorc.cli.console import say
+from jax_blorc.cli.console import say, warnings_about
 from jax_blorc.cli.files.document import FileError
 from jax_blorc.cli.inputs import Item, model_for, naming, open_model, read_all, read_pairs
 from jax_blorc.models.model import Model
@@ -63,9 +63,9 @@ def _score(clean: Item, noisy: Item, model: Model | None, arguments: Namespace) 
         if item.missing.any() or np.isinf(item.values).any():
             raise FileError(f"{item.label}: has missing or infinite samples, which cannot be scored; cut them away")
     name, model = model_for(noisy, arguments.model, model)
-    with naming(noisy.label):
+    with naming(noisy.label), warnings_about(noisy.label):
         given = None if arguments.white else arguments.sigma
-        measure = functools.partial(noise_of, white=arguments.white)
+        measure = functools.partial(noise_of, white=arguments.white, guard=arguments.guard)
         restored = restore_measuring(model, noisy.values, given, noisy.channel_axis, measure)
     items = clean, noisy, dataclasses.replace(noisy, values=restored)
     target, source, result = (np.stack(item.planes()).astype(np.float64) for item in items)

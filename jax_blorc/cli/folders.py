@@ -29,7 +29,12 @@ def files_at(path: Path) -> list[Path]:
 
 
 def for_each_file(
-    source: Path, output: Path, reports: Path | None, force: bool, run: Callable[[Path, Path | None, Path | None], None]
+    source: Path,
+    output: Path,
+    reports: Path | None,
+    force: bool,
+    name_of: Callable[[Path], str],
+    run: Callable[[Path, Path | None, Path | None], None],
 ) -> None:
     """Call `run(file, its output, its report)`. What an earlier run has finished is None, unless `force` is set."""
     files, failed, kept = files_at(source), 0, 0
@@ -41,9 +46,9 @@ def for_each_file(
         folder.mkdir(parents=True, exist_ok=True)
     for file in tqdm(files, unit="file", disable=None, leave=False):
         try:
-            target: Path | None = output / file.name
+            target: Path | None = output / name_of(file)
             report = reports and reports / f"{file.name}.report.png"
-            if not force and _is_finished(output / file.name, file):
+            if not force and _is_finished(output / name_of(file), file):
                 target, report = None, None if report and _is_finished(report, file) else report
             if target or report:
                 run(file, target, report)

@@ -6,6 +6,7 @@ import functools
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -58,7 +59,7 @@ def naming(label: str) -> Iterator[None]:
 def read_items(path: Path, arguments: Namespace, model: Model | None = None) -> tuple[Document, list[Item]]:
     flags = ("columns", "encoding", "delimiter", "decimal", "header", "missing")
     axes, channel_axis = arguments.axes or (model and model.axes), arguments.channel_axis
-    layout = {"axes": axes, "channel_axis": None if channel_axis == "none" else channel_axis}
+    layout: dict[str, Any] = {"axes": axes, "channel_axis": None if channel_axis == "none" else channel_axis}
     document = read(path, **layout, **{flag: getattr(arguments, flag) for flag in flags})
     fixed = document.signals[0].axes
     if fixed and arguments.axes not in (None, fixed):

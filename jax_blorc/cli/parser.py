@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
+DTYPES = ("auto", "same", "float32", "float64", "uint8", "uint16", "uint32", "int8", "int16", "int32")
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -61,6 +63,15 @@ def _add_output(parser: argparse.ArgumentParser, what: str, default: str | None 
     parser.add_argument("--force", action="store_true", help="replace an existing output")
 
 
+def _add_guard(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--no-guard",
+        dest="guard",
+        action="store_false",
+        help="remove all that is measured as noise, even if it may be part of the signal",
+    )
+
+
 def _add_suffixes(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--suffixes",
@@ -86,13 +97,21 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, summary: str, details: str = "") -> argparse.ArgumentParser:
         return commands.add_parser(name, help=summary, description=f"{summary.capitalize()}. {details}")
 
-    denoise = command("denoise", "denoise a file or a folder", "The output keeps the input's format, dtype and units.")
+    denoise = command("denoise", "denoise a file or a folder", "The output keeps the input's format and units.")
     denoise.add_argument("input", type=Path, help="an image, array or table, or a folder of them")
     _add_output(denoise, "the file or folder to write")
     denoise.add_argument("--model", metavar="NAME_OR_FILE", help=model_help)
     noise = denoise.add_mutually_exclusive_group()
     noise.add_argument("--sigma", type=non_negative_number, help="white noise of this level (default: measure it)")
     noise.add_argument("--white", action="store_true", help=white_help)
+    _add_guard(denoise)
+    denoise.add_argument(
+        "--dtype",
+        choices=DTYPES,
+        default="auto",
+        metavar="TYPE",
+        help="of the output: same, float32, uint16 and so on (default: the input's, or float32 if rounding does harm)",
+    )
     denoise.add_argument(
         "--psf",
         type=Path,
@@ -136,6 +155,7 @@ def build_parser() -> argparse.ArgumentParser:
     evaluate.add_argument("--noisy", type=Path, metavar="PATH", help="its noisy version, with matching file names")
     evaluate.add_argument("--sigma", type=non_negative_number, help="noise level; without --noisy, this noise is added")
     evaluate.add_argument("--white", action="store_true", help=white_help)
+    _add_guard(evaluate)
     _add_suffixes(evaluate)
     evaluate.add_argument("--model", metavar="NAME_OR_FILE", help=model_help)
     evaluate.add_argument("--peak", type=positive_number, help="for PSNR (default: 255 for 8 bits, else the range)")

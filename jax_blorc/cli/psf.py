@@ -4,19 +4,28 @@ from pathlib import Path
 
 import numpy as np
 
+from jax_blorc.cli.console import note
 from jax_blorc.cli.files.document import Document, FileError
 from jax_blorc.cli.files.reading import read
 from jax_blorc.cli.inputs import Item
+from jax_blorc.cli.psf_mending import centred, unwrapped, without_background
 from jax_blorc.models.layout import KINDS
 
 
 def read_psf(path: Path) -> np.ndarray:
-    """Scaled to a sum of 1, without the zeros round it. Its centre stays at the sample `size // 2`."""
+    """Scaled to a sum of 1, centred on the sample `size // 2`, without its background and the zeros round it."""
     values = _values(read(path, missing=()))
     if not np.isfinite(values).all():
         raise FileError(f"{path}: the PSF has empty, NaN or infinite values; replace them by numbers")
+    for mend in (unwrapped, without_background):
+        values, change = mend(values)
+        if change:
+            note(f"{path}: {change}")
     if not values.sum() > 1e-6 * np.abs(values).sum():
         raise FileError(f"{path}: the PSF sums to {values.sum():.3g}, so it is no blur; give a bright spot on zeros")
+    values, change = centred(values)
+    if change:
+        note(f"{path}: {change}")
     for axis, (size, used) in enumerate(zip(values.shape, np.nonzero(values), strict=True)):
         spare = min(used.min(), size - 1 - used.max())
         values = values.take(range(spare, size - spare), axis)
@@ -33,7 +42,7 @@ def _values(document: Document) -> np.ndarray:
     if len(signals) == 1:
         return np.atleast_1d(arrays[0])
     if all(signal.axes == 1 for signal in signals):
-        if any(note.startswith("left unchanged") for note in document.notes):
+        if any(line.startswith("left unchanged") for line in document.notes):
             raise FileError(f"{path}: some columns look like labels, not like part of the PSF; save it as .npy or TIFF")
         return np.column_stack(arrays)
     if all(signal.axes == 2 and signal.values.shape == arrays[0].shape[-2:] for signal in signals):

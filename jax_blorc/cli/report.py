@@ -1,6 +1,8 @@
 """The picture that `jax-blorc denoise --report` draws."""
 
 import textwrap
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +12,17 @@ from matplotlib.figure import Figure
 from jax_blorc.cli.console import note, printable
 from jax_blorc.cli.inputs import Item
 from jax_blorc.cli.plots import draw_image, write_picture
+from jax_blorc.models.harm import HarmWarning
 from jax_blorc.models.layout import Layout
-from jax_blorc.models.noise.measure import noise_of
+from jax_blorc.models.noise import Noise
 
 MOST_SIGNALS = 4
 LARGEST_SIDE = 512  # Shrinking a picture would hide its noise, so a larger one shows its middle.
 
 
-def write_report(path: Path, results: list[tuple[Item, np.ndarray]], white: bool, force: bool) -> None:
+def write_report(
+    path: Path, results: list[tuple[Item, np.ndarray]], measure: Callable[[np.ndarray], Noise], force: bool
+) -> None:
     """One row for each (input, result). A stack shows its first signal."""
     if len(results) > MOST_SIGNALS:
         note(f"{path}: shows the first {MOST_SIGNALS} of {len(results)} signals")
@@ -26,7 +31,8 @@ def write_report(path: Path, results: list[tuple[Item, np.ndarray]], white: bool
     for row, (item, result) in zip(figure.subfigures(len(shown), squeeze=False)[:, 0], shown, strict=True):
         layouts = (Layout.of(values, item.axes, item.channel_axis) for values in (item.values, result))
         before, after = (layout.channels[:, 0] for layout in layouts)
-        noise = noise_of(before[:, None], white)
+        with warnings.catch_warnings(action="ignore", category=HarmWarning):  # The user has seen it.
+            noise = measure(before[:, None])
         row.suptitle(textwrap.fill(printable(f"{item.label}: {noise}"), 190), parse_math=False)
         panels = row.subplots(1, 5, width_ratios=(4, 4, 4, 3, 3))
         (_draw_series if item.axes == 1 else _draw_images)(panels[:3], before, after)

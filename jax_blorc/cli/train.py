@@ -133,7 +133,7 @@ def _at_unit_noise(item: Item, white: bool) -> Item:
             level = unguarded_estimate(item.values, item.axes, item.channel_axis)
             finding = f"sigma {level:.4g}; taken to be white, as in the checkpoint"
         else:
-            noise = measure_noise(item.values, axes=item.axes, channel_axis=item.channel_axis)
+            noise = measure_noise(item.values, axes=item.axes, channel_axis=item.channel_axis, guard=False)
             level, finding = float(noise.level.mean()), str(noise)
     if not level:
         raise FileError(f"{item.label}: shows no noise; leave it out, or give it as --clean")

@@ -23,7 +23,7 @@ def deconvolve(model: Model, data: Any, kernel: np.ndarray, sigma: float, channe
     """In float64, the part of x that lies under `data`, which is x blurred by a `kernel` of sum 1, with white noise."""
     layout = Layout.of(data, model.axes, channel_axis)
     result, A = np.empty(layout.channels.shape), Blur(jnp.asarray(kernel, np.float32), "valid")
-    for member in range(result.shape[1]):
+    for member in range(layout.channels.shape[1]):
         channels = layout.channels[:, member]
         missing = np.isnan(channels)
         missing &= ~missing.all(axis=tuple(range(1, missing.ndim)), keepdims=True)

@@ -49,7 +49,7 @@ def _mix(versions: dict[str, np.ndarray], sigma: Any) -> np.ndarray:
         return dct_basis((len(first),))
     channels = versions["noisy"][:, None].astype(np.float64)
     if sigma is None:
-        mix, noise_in = components.of_noise(channels, channels, noise_of(channels))
+        mix, noise_in = components.of_noise(channels, channels, noise_of(channels, guard=False))
     else:
         mix, noise_in = components.of_number(channels, float(sigma))
     levels = np.array([noise_in(row).level for row in range(len(mix))])

@@ -82,7 +82,7 @@ class Layout:
 
 def unit_of(data: Any) -> Any:
     """That of an astropy `Quantity`, which is not imported for it."""
-    return data.unit if isinstance(data, np.ndarray) and hasattr(data, "to_value") else None
+    return data.unit if hasattr(data, "to_value") else None
 
 
 def refuse_tracers(*trees: Any) -> None:

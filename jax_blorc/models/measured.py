@@ -1,11 +1,14 @@
 """Apply a model that knows white noise to noise that was measured."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from jax_blorc.models.correction import Task, correction, strength_at
+from jax_blorc.models.harm import HarmWarning
 from jax_blorc.models.model import Model
+from jax_blorc.models.noise.spectrum import power_of
 from jax_blorc.models.resampling import despiked, doubled, halved
 
 SMALLEST_COPY = 16
@@ -17,6 +20,8 @@ VARYING_GAINS = (1.15, 1.06, 1.0)  # For noise that follows the intensity: its t
 # Half-sized copies are less smooth than the images that a model learned from, so it is too strong for them.
 SINGLE_SCALE_GAINS = np.array([1.0, 0.6, 0.5])
 MOST_REMOVED = 1.5  # A model that takes more than this times the noise's power from a copy does not suit it.
+# A change of over twice the noise's variance leaves more error than it removes. Correlated noise is read too low.
+HARMFUL, HARMFUL_IF_CORRELATED = 2.0, 6.0
 SPIKE = 8.0  # In σ: how far a sample may stand out from all its neighbours when a copy is made.
 PROBE = 0.5  # The size of the extra noise, in σ, with which a series' response to noise is probed.
 
@@ -33,10 +38,29 @@ def measured_correction(model: Model, tasks: Sequence[Task], spectra: np.ndarray
         gains = np.array([white_equivalents(spectrum) for spectrum in spectra]) / model.noise_gain
         if not model.multiscale:
             gains = gains * SINGLE_SCALE_GAINS if np.ptp(spectra, axis=1).any() else gains[:, :1]
-        return _pyramid(model, tasks, gains.T)
+        return _within_the_noise(model, tasks, spectra, _pyramid(model, tasks, gains.T))
     gains = np.sqrt(np.mean(spectra**2, axis=1))
     changes = _at_gains(model, tasks, gains)
-    return changes * _safe_shares(model, tasks, gains, changes) if model.axes == 1 else changes
+    if model.axes == 1:
+        return changes * _safe_shares(model, tasks, gains, changes)
+    return _within_the_noise(model, tasks, spectra, changes)
+
+
+def _within_the_noise(model: Model, tasks: Sequence[Task], spectra: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """Test what was removed. Of a change that far exceeds the noise, only the share that can be noise is kept."""
+    if not model.ignores_offset:  # It pulls the data towards zero on purpose.
+        return changes
+    for task, spectrum, change in zip(tasks, spectra, changes, strict=True):
+        noise = power_of(spectrum) * (1 if task.scale is None else np.mean(task.scale**2))
+        removed = np.mean(np.square(change if task.trust is None else change * (task.trust == 1)))
+        if removed > (HARMFUL_IF_CORRELATED if np.ptp(spectrum) else HARMFUL) * noise:
+            change *= noise / removed
+            message = (
+                f"The model would remove {removed / noise:.1f} times the variance of the noise, so it does not suit "
+                "this data, and its change is scaled back. Try another model."
+            )
+            warnings.warn(message, HarmWarning, stacklevel=2)
+    return changes
 
 
 def _at_gains(model: Model, tasks: Sequence[Task], gains: np.ndarray, if_varying: float = 1.0) -> np.ndarray:

@@ -1,6 +1,7 @@
 """From each kind of training data to (target, input) pairs."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,10 +12,11 @@ from jax import Array
 
 from jax_blorc.learning.crops import MakePair
 from jax_blorc.learning.loop import FitResult
+from jax_blorc.models.harm import HarmWarning
 from jax_blorc.models.layout import KINDS
 from jax_blorc.models.measured import white_equivalents
 from jax_blorc.models.noise.description import Noise, curve_of
-from jax_blorc.models.noise.measure import SELF_SUFFICIENT, noise_of
+from jax_blorc.models.noise.measure import SELF_SUFFICIENT, noise_of, readings_of
 from jax_blorc.models.noise.spectrum import spectrum_of_pure_noise
 from jax_blorc.models.noise.synthesis import equalised, noise_with_spectrum
 from jax_blorc.models.noise.white import unguarded_estimate
@@ -152,7 +154,7 @@ def _from_repeats(first: Signals, second: Signals) -> Pairing:
     pairs, levels = [], []
     for index, recordings in enumerate(zip(first, second, strict=True)):
         stack = np.array(recordings, np.float64)
-        stack = equalised(stack, curve_of(noise_of(stack[None]), 0))
+        stack = equalised(stack, curve_of(noise_of(stack[None], guard=False), 0))
         noise = (stack[0] - stack[1]) / math.sqrt(2)
         if not noise.any():
             raise ValueError(f"noisy[{index}] and repeat[{index}] are the same. Each needs noise of its own.")
@@ -173,11 +175,23 @@ def _from_white_noise(noisy: Signals, sigma: float) -> Pairing:
     return Pairing([noisy], lambda key, noisy: recorrupt(key, noisy, sigma, alpha=RECORRUPTION), level)
 
 
+def _noise_to_learn_for(signal: np.ndarray) -> Noise:
+    """A doubt only warns: the cautious level may be 0, and a checkpoint holds a checksum of data scaled by this one."""
+    noise, _, doubt = readings_of(signal[None, None].astype(np.float64))
+    if doubt:
+        message = (
+            f"What was measured as noise may be part of the signal: {doubt}. The model would learn to remove it. "
+            "Give the level of the noise as sigma, or a second recording as repeat."
+        )
+        warnings.warn(message, HarmWarning, stacklevel=2)
+    return noise
+
+
 def _from_measured_noise(noisy: Signals, known: Noise | None) -> Pairing:
     """Recorrupt each signal with noise of its own spectrum, after making that noise even and of one strength."""
     if known is not None and len(known.level) != 1:
         raise ValueError(f"sigma was measured on {len(known.level)} channels. Leave it out, and give channel_axis.")
-    noises = [known or noise_of(signal[None, None].astype(np.float64)) for signal in noisy]
+    noises = [known or _noise_to_learn_for(signal) for signal in noisy]
     spectra = [noise.spectrum[0] if noisy[0].ndim == 2 else np.ones_like(noise.frequency) for noise in noises]
     levels = _trusted_levels(noisy, [n.level[0] * _white_gain(s) for n, s in zip(noises, spectra, strict=True)])
     common = float(np.median(levels))

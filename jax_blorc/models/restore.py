@@ -42,6 +42,7 @@ def restore(model: Model, data: Any, *, sigma: Any = None, channel_axis: int | N
             `data`. An array holds such levels, and is broadcast against `data`. A `Noise` is from `measure_noise`.
         channel_axis: The axis of colour or other channels, which are denoised in a decorrelated space.
 
+    Where signal and measured noise cannot be told apart, less is removed, and a `HarmWarning` says so.
     Each solve gets `model.iterations` iterations. If that is None it runs to convergence, or warns.
     """
     return restore_measuring(model, data, sigma, channel_axis, noise_of)
@@ -87,7 +88,7 @@ def _restored_group(model: Model, channels: np.ndarray, sigma: Sigma | None, mea
     """Data whose neighbours are not what they seem is rearranged first: mosaics, and angles that wrap round."""
     if sigma is None and is_mosaic(channels):
         planes = as_planes(channels)
-        restored = zip(planes, _restored_channels(model, planes, measure(planes, is_raw=True)), strict=True)
+        restored = zip(planes, _restored_channels(model, planes, measure(planes, is_mosaic=True)), strict=True)
         yield interleaved(np.array([plane if x is None else x for plane, x in restored]), channels.shape[1:])
         return
     channels, wrappings = without_wraps(channels)

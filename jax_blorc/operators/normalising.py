@@ -14,6 +14,7 @@ from jax_blorc.operators.derived import Scaled
 from jax_blorc.operators.forward import ForwardModel
 
 PROBED_SAMPLES = 4096  # A smaller signal gets several probes.
+BLIND = 1e-3  # A normalised A with a lower gain on constants, such as a difference, shows only its rounding errors.
 
 
 class Normalised(NamedTuple):
@@ -46,10 +47,26 @@ def _gain_on_detail(A: ForwardModel, shape: Shape, count: int, dtype: Any) -> Ar
     return _sizes(images)
 
 
+def _image_of_ones(A: ForwardModel, y: Array, shape: Shape) -> Array:
+    flat = A.apply(jnp.ones_like(y.real, shape=(len(y), *shape)))
+    return as_complex(flat, y.real.dtype) if jnp.iscomplexobj(y) else flat
+
+
+def without_offset(A: ForwardModel, y: Array, shape: Shape, wanted: Array) -> tuple[Array, Array]:
+    """y less the image of the constant x that fits it best, and that constant: 0 unless it is `wanted`."""
+    flat = _image_of_ones(A, y, shape)
+    size, axes = _sizes(flat), range(1, y.ndim)
+    sees_constants = wanted & (size > BLIND * math.sqrt(math.prod(shape)))
+    size = jnp.where(sees_constants, size, jnp.inf)
+    offset = jnp.sum(jnp.conj(flat / each(size, flat).astype(flat.dtype)) * y, axis=axes) / size.astype(y.dtype)
+    # The result does not depend on this number, so neither does its derivative.
+    offset = jax.lax.stop_gradient(offset if A.takes_complex(shape, size.dtype) else offset.real)
+    return y - each(offset, y).astype(y.dtype) * flat, offset
+
+
 def contrast(A: ForwardModel, y: Array, shape: Shape) -> Array:
     """Roughly the standard deviation of each x: what the best constant leaves of y, in units of x."""
-    flat = A.apply(jnp.ones_like(y.real, shape=(len(y), *shape)))
-    flat = as_complex(flat, y.real.dtype) if jnp.iscomplexobj(y) else flat
+    flat = _image_of_ones(A, y, shape)
     size = jnp.maximum(_sizes(flat), math.sqrt(math.prod(shape)))  # A normalised A may miss constants, but not all.
     unit = flat / each(size, flat).astype(flat.dtype)
     level = jnp.sum(jnp.conj(unit) * y, axis=range(1, y.ndim), keepdims=True)

@@ -45,7 +45,7 @@ def check_table(path: Path, file: BinaryIO, delimiter: str | None) -> None:
         codes = np.frombuffer(piece.replace(b"\0", b""), np.uint8)  # Zeros pad the letters of UTF-16 and UTF-32.
         counts += np.bincount(codes, minlength=256)
         blank = codes <= ord(" ")
-        words += np.count_nonzero(blank[1:] > blank[:-1])  # Every blank that follows something else ends a word.
+        words += int(np.sum(blank[1:] > blank[:-1]))  # Every blank that follows something else ends a word.
     lines = max(counts[ord("\n")], counts[ord("\r")])
     marks = "\t;|, " if delimiter is None else delimiter
     cells = max((words if mark == " " else counts[ord(mark) % 256] for mark in marks), default=0)

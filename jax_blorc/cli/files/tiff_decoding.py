@@ -43,7 +43,7 @@ def _is_complete(page: Any, index: int, coded: bytes) -> bool:
         return page.compression != COMPRESSION.JPEG or b"\xff\xd9" in coded
     _, (_, _, top, left, _), (depth, height, width, samples) = page.decode(None, index)
     pixel = depth * samples * page.dtype.itemsize
-    coded = imagecodecs.bitorder_decode(coded) if page.fillorder == 2 else coded
+    coded = bytes(imagecodecs.bitorder_decode(coded)) if page.fillorder == 2 else coded
     size = len(TIFF.DECOMPRESSORS[page.compression](coded, out=height * width * pixel))
     # Of a tile on the edge, some writers store only the rows, or the rows and columns, within the image.
     rows, columns = min(height, page.imagelength - top), min(width, page.imagewidth - left)

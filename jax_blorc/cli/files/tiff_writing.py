@@ -79,6 +79,14 @@ def rewritten(data: bytes, blocks: dict[int, np.ndarray]) -> bytes:
     return output.getvalue()
 
 
+def plain_tiff(pixels: np.ndarray) -> bytes:
+    """Of a grey, RGB or CMYK picture."""
+    output = io.BytesIO()
+    photometric = "minisblack" if pixels.ndim == 2 else "rgb" if pixels.shape[2] == 3 else "separated"
+    tifffile.imwrite(output, pixels, photometric=photometric, metadata=None)
+    return output.getvalue()
+
+
 def _write_page(writer: Any, page: Any, block: np.ndarray) -> None:
     is_expanded = block.shape[-1] > page.samplesperpixel
     stored = block[0] if is_expanded else _as_stored(page, block).reshape(-1, *page.shape)

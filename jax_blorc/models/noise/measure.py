@@ -52,42 +52,44 @@ def measure_noise(
     return noise_of(channels, white, guard, has_scene=False)
 
 
-def noise_of(
-    channels: np.ndarray, white: bool = False, guard: bool = True, has_scene: bool = True, is_raw: bool = False
-) -> Noise:
-    """Of a (channels, stack, *signal) array. Unless it `has_scene`, it may be a blank frame.
-
-    If it `is_raw`, the channels are the planes of a mosaic, and every pixel has noise of its own.
-    """
-    axes = channels.ndim - 2
-    octaves = [octave for octave in range(OCTAVES if axes == 2 else 1) if windows_fit(channels.shape[1:], octave)]
-    windows = [[Windows.of(channel, octave) for channel in channels] for octave in octaves if axes > 1]
-    as_white = functools.partial(_noise_in, channels, windows, white, may_be_blurred=False, may_be_correlated=False)
-    noise = as_white() if is_raw else _noise_in(channels, windows, white, may_be_blurred=True)
-    if axes == 2 and noise.white and not (noise.uniform or is_raw):
-        # Whatever looked like blurred noise to the curve was then texture.
-        noise = _noise_in(channels, windows, white, may_be_blurred=False)
-    if white or not guard:
-        return noise
-    cautious, reason = guarded_mosaic(channels, noise) if is_raw else guarded(channels, noise, as_white, has_scene)
-    if reason:
+def noise_of(channels: np.ndarray, white: bool = False, guard: bool = True, **kind: bool) -> Noise:
+    """Of a (channels, stack, *signal) array. `kind` is for `readings_of`."""
+    noise, cautious, doubt = readings_of(channels, white, guard and not white, **kind)
+    if doubt:
+        counted = f"only white noise of level {cautious.level.max():.3g}" if cautious.level.any() else "none of it"
         message = (
-            f"What was measured as noise of level {noise.level.max():.3g} may be part of the signal: {reason}. So only "
-            f"white noise of level {cautious.level.max():.3g} is counted. If it is all noise, give its level as sigma, "
-            "or measure it with guard=False (--no-guard)."
+            f"What was measured as noise of level {noise.level.max():.3g} may be part of the signal: {doubt}. So "
+            f"{counted} is counted. If it is all noise, give sigma, or measure it with guard=False (--no-guard)."
         )
         warnings.warn(message, HarmWarning, stacklevel=3)
     return cautious
 
 
+def readings_of(
+    channels: np.ndarray, white: bool = False, guard: bool = True, has_scene: bool = True, is_mosaic: bool = False
+) -> tuple[Noise, Noise, str | None]:
+    """The noise as it appears, as much of it as the `guard` is sure of, and why those differ.
+
+    Without `has_scene` the data may be a blank frame. With `is_mosaic` the channels are the four planes of one.
+    """
+    axes = channels.ndim - 2
+    octaves = [octave for octave in range(OCTAVES if axes == 2 else 1) if windows_fit(channels.shape[1:], octave)]
+    windows = [[Windows.of(channel, octave) for channel in channels] for octave in octaves if axes > 1]
+    as_white = functools.partial(_noise_in, channels, windows, white, may_be_blurred=False, correlated=False)
+    if is_mosaic:
+        noise = as_white()
+        return noise, *(guarded_mosaic(channels, noise) if guard else (noise, None))
+    noise = _noise_in(channels, windows, white, may_be_blurred=True, correlated=not white)
+    if axes == 2 and noise.white and not noise.uniform:
+        # Whatever looked like blurred noise to the curve was then texture.
+        noise = _noise_in(channels, windows, white, may_be_blurred=False, correlated=not white)
+    return noise, *(guarded(channels, noise, as_white, has_scene) if guard else (noise, None))
+
+
 def _noise_in(
-    channels: np.ndarray,
-    windows: list[list[Windows]],
-    white: bool,
-    may_be_blurred: bool,
-    may_be_correlated: bool = True,
+    channels: np.ndarray, windows: list[list[Windows]], white: bool, may_be_blurred: bool, correlated: bool
 ) -> Noise:
-    """`windows` holds those of each octave and channel."""
+    """`windows` holds those of each octave and channel. Unless it may be `correlated`, the spectrum is flat."""
     axes = channels.ndim - 2
     curves, levels = [], np.zeros(len(channels))
     for index, channel in enumerate(channels):
@@ -105,7 +107,7 @@ def _noise_in(
     for index, row in enumerate(mix):
         leader = np.flatnonzero(mix[:, np.argmax(row != 0)])[0]  # The strongest component of these channels.
         usable = _octaves(windows, curves, row, mix[leader]) if predicted[index] else []
-        if usable and axes == 2 and may_be_correlated and not white:
+        if usable and axes == 2 and correlated:
             # Colour differences have little texture, so they need no evidence beyond that of the brightness.
             spectra[index], beliefs[index] = noise_spectrum(usable, rule, min(2 * beliefs[leader], 1))
         elif usable:

@@ -28,7 +28,7 @@ class QuietTiles(NamedTuple):
 
     power: np.ndarray  # (side, side): their mean periodogram.
     detail: np.ndarray  # Their samples, less a blurred copy.
-    count: float  # How many tiles without overlap they are worth.
+    independent: float  # How many tiles without overlap they are worth.
     unevenness: float  # How far the logarithm of the coarse detail scatters over all tiles. Noise alone gives 0.2.
 
     @classmethod
@@ -91,8 +91,8 @@ class QuietTiles(NamedTuple):
 
     def _median(self, members: np.ndarray) -> Band:
         # The median of a mean of n exponential powers lies below their expectation by about 1/(3n).
-        power = float(np.median(self.power[members])) / (1 - 1 / (3 * self.count))
-        return Band(power, SCATTER / math.sqrt(members.sum() * self.count))
+        power = float(np.median(self.power[members])) / (1 - 1 / (3 * self.independent))
+        return Band(power, SCATTER / math.sqrt(members.sum() * self.independent))
 
 
 def _polar(side: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,52 @@
+"""The dtype of `jax-blorc denoise`'s output: the input's, unless that would spoil the result."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jax_blorc.cli.console import note
+from jax_blorc.cli.files.document import Document, FileError
+from jax_blorc.cli.inputs import Item
+from jax_blorc.models.layout import Layout
+from jax_blorc.models.rounding import harm_of_rounding, rounded
+
+FLOAT32_HOLDS = 2**20  # Whole numbers up to this, and sixteenths between them.
+
+
+class Result(NamedTuple):
+    stored: np.ndarray  # In the dtype that was asked for, or the input's.
+    floats: np.ndarray  # To write instead if that does `harm`.
+    harm: str | None
+
+
+def result_of(item: Item, exact: np.ndarray, dtype: np.dtype) -> Result:
+    """From a float64 result. Missing samples get their old values back."""
+    old, missing = np.asarray(item.values), item.missing
+    exact = np.where(missing, old, exact) if missing.any() else np.asarray(exact)
+    with np.errstate(invalid="ignore"):
+        stored = rounded(exact, dtype)
+    if dtype == old.dtype:
+        np.copyto(stored, old, where=missing | (exact == old))  # float64 lacks the digits of the longest integers.
+    elif not np.allclose(stored[missing], old[missing], rtol=1e-7 * (dtype.kind == "f"), atol=0, equal_nan=True):
+        raise FileError(f"{item.label}: {dtype} cannot hold what marks its missing samples; give another --dtype")
+    if dtype.kind == "f" and not (np.abs(stored[~missing]) == np.finfo(dtype).max).any():
+        return Result(stored, stored, None)
+    versions = (Layout.of(values, item.axes, item.channel_axis).channels for values in (item.values, exact, stored))
+    harms = (harm_of_rounding(*channel) for channel in zip(*versions, strict=True))
+    floats = exact.astype(np.float32) if np.abs(old, dtype=float).max() < FLOAT32_HOLDS else exact
+    return Result(stored, floats, next(filter(None, harms), None))
+
+
+def values_to_write(document: Document, results: list[Result], may_choose: bool) -> list[np.ndarray]:
+    """One choice for the whole file, with a word to the user if rounding does harm."""
+    spoiled = next((result for result in results if result.harm), None)
+    if spoiled is None:
+        return [result.stored for result in results]
+    finding = f"{document.path}: rounding and clipping to {spoiled.stored.dtype} would {spoiled.harm}"
+    if may_choose and document.takes_any_dtype:
+        dtype = np.result_type(*(result.floats.dtype for result in results if result.floats is not result.stored))
+        note(f"{finding}, so the output holds {dtype}; --dtype same keeps the input's")
+        return [own.stored if own.floats is own.stored else own.floats.astype(dtype, copy=False) for own in results]
+    remedy = "--dtype float32" + ("" if document.takes_any_dtype else ", which writes a TIFF (-o NAME.tif)")
+    note(f"warning: {finding.replace(' would ', ' does ')}; to avoid that, give {remedy}")
+    return [result.stored for result in results]
