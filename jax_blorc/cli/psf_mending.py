@@ -50,7 +50,9 @@ def centred(psf: np.ndarray) -> Mended:
     steps = np.rint(offset).astype(int)
     distance = f"the PSF lies {' and '.join(map(str, steps))} samples from its middle"
     if (np.abs(offset) > spread + 1).any():
-        padded = np.pad(psf * (np.abs(psf) > 1e-7 * psf.max()), [(2 * max(-step, 0), 2 * max(step, 0)) for step in steps])
+        padded = np.pad(
+            psf * (np.abs(psf) > 1e-7 * psf.max()), [(2 * max(-step, 0), 2 * max(step, 0)) for step in steps]
+        )
         return padded, f"{distance}, so it is centred"
     return psf, f"{distance}, so the result moves by as much" if np.abs(offset).max() >= 1.5 else None
 

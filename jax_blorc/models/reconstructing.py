@@ -14,7 +14,7 @@ from jax_blorc.operators.arrays import Shape, as_complex, broadcast, cast_floats
 from jax_blorc.operators.batch import each
 from jax_blorc.operators.forward import ForwardModel
 from jax_blorc.operators.margins import WithMargins, free_margin
-from jax_blorc.operators.normalising import contrast, normalised
+from jax_blorc.operators.normalising import flat_fit, normalised
 from jax_blorc.regularizers.links import all_others
 from jax_blorc.regularizers.rounds import solve_in_rounds
 from jax_blorc.regularizers.scheme import Scheme, as_scheme
@@ -33,6 +33,8 @@ LEAST_NOISE = 0.01  # Of the contrast. Without any penalty, nothing would fill i
 # lower for a complex A. These were chosen on simulated measurements.
 CURVE_FACTOR, CURVE_POWER = 1.3, 1.4
 COMPLEX_FACTOR = 0.75
+LARGE_OFFSET = 4.0  # Times the contrast.
+MOST_LEVEL = 1e9
 
 
 @functools.partial(jax.jit, static_argnames="channel_axis")
@@ -105,12 +107,19 @@ def _reconstructed(
     """For a flat batch."""
     scheme = _scheme_for(model, shape)
     A, factor, noise_gain = normalised(A, shape, len(y), sigma.dtype)
-    y = factor * y
+    flat = flat_fit(A, factor * y, shape)
+    # A solve starts at 0 and stops relative to the size of its data, so a large offset would end it far too early.
+    removable = (jnp.abs(flat.offset) > LARGE_OFFSET * flat.contrast) & _ignores_offset(scheme, shape, sigma.dtype)
+    offset = jax.lax.stop_gradient(jnp.where(removable, flat.offset, 0))
+    y = factor * y - each(offset, y).astype(y.dtype) * flat.image
     # A model that was learned through A has neither mark, and its strength is right already.
     if A.takes_complex(shape, sigma.dtype) and (model.strength is not None or model.multiscale):
         strength = COMPLEX_FACTOR * strength
-    level = strength * jnp.maximum(sigma * noise_gain, LEAST_NOISE * contrast(A, y, shape))
+    level = strength * jnp.maximum(sigma * noise_gain, LEAST_NOISE * flat.contrast)
     level = jnp.where(sigma >= 0, jnp.where(level == 0, model.sigma, level), jnp.nan)  # Any level keeps a flat signal.
+    # Squares of the data must stay within the range of float32.
+    unit = jax.lax.stop_gradient(jnp.where((level > MOST_LEVEL) | (level < 1 / MOST_LEVEL), level, 1))
+    y, level = y / each(unit, y).astype(y.dtype), level / unit
     margin = free_margin(shape, scheme.penalty.filter_shape)
     A = WithMargins(A, margin) if margin else A
     rows = fit_together(scheme.penalty, A, y)[1].valid_shape
@@ -120,10 +129,21 @@ def _reconstructed(
     else:
         found = _at_measured_strength(model, scheme, y, A, scale, options)
     x = found.x[..., margin : -margin or None]
+    x = x * each(unit, x).astype(x.dtype) + each(offset, x).astype(x.dtype)
     if not options.warn:
         return x
     stage = "solve" if options.settle is None else "image has not settled: the solve"
     return with_warning(x, stage, options.max_iter, found, found.status != Status.INVALID_INPUT)
+
+
+def _ignores_offset(scheme: Scheme, shape: Shape, dtype: Any) -> Array:
+    """`Model.ignores_offset`, for parameters that may be traced."""
+    flags = []
+    for operator in scheme.operators().values():
+        ones = opaque(jnp.ones((1, *shape), dtype))
+        noise = jax.random.normal(jax.random.key(np.uint32(0)), ones.shape, jnp.float32).astype(dtype)
+        flags.append(jnp.max(jnp.abs(operator.apply(ones))) <= 1e-4 * jnp.max(jnp.abs(operator.apply(noise))))
+    return jnp.all(jnp.array(flags))
 
 
 def _at_measured_strength(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_blorc.operators.arrays import Shape, as_complex
+from jax_blorc.operators.arrays import Shape, as_complex, opaque
 from jax_blorc.operators.batch import each, ratio, safe_norm
 from jax_blorc.operators.derived import Scaled
 from jax_blorc.operators.forward import ForwardModel
@@ -47,30 +47,22 @@ def _gain_on_detail(A: ForwardModel, shape: Shape, count: int, dtype: Any) -> Ar
     return _sizes(images)
 
 
-def _image_of_ones(A: ForwardModel, y: Array, shape: Shape) -> Array:
-    flat = A.apply(jnp.ones_like(y.real, shape=(len(y), *shape)))
-    return as_complex(flat, y.real.dtype) if jnp.iscomplexobj(y) else flat
+class Flat(NamedTuple):
+    """The constant x that fits each y best."""
+
+    offset: Array
+    image: Array  # A applied to ones.
+    contrast: Array  # Roughly the standard deviation of each x: what the constant leaves of y, in units of x.
 
 
-def without_offset(A: ForwardModel, y: Array, shape: Shape, wanted: Array) -> tuple[Array, Array]:
-    """y less the image of the constant x that fits it best, and that constant: 0 unless it is `wanted`."""
-    flat = _image_of_ones(A, y, shape)
-    size, axes = _sizes(flat), range(1, y.ndim)
-    sees_constants = wanted & (size > BLIND * math.sqrt(math.prod(shape)))
-    size = jnp.where(sees_constants, size, jnp.inf)
-    offset = jnp.sum(jnp.conj(flat / each(size, flat).astype(flat.dtype)) * y, axis=axes) / size.astype(y.dtype)
-    # The result does not depend on this number, so neither does its derivative.
-    offset = jax.lax.stop_gradient(offset if A.takes_complex(shape, size.dtype) else offset.real)
-    return y - each(offset, y).astype(y.dtype) * flat, offset
-
-
-def contrast(A: ForwardModel, y: Array, shape: Shape) -> Array:
-    """Roughly the standard deviation of each x: what the best constant leaves of y, in units of x."""
-    flat = _image_of_ones(A, y, shape)
-    size = jnp.maximum(_sizes(flat), math.sqrt(math.prod(shape)))  # A normalised A may miss constants, but not all.
-    unit = flat / each(size, flat).astype(flat.dtype)
-    level = jnp.sum(jnp.conj(unit) * y, axis=range(1, y.ndim), keepdims=True)
-    return _sizes(y - level * unit) / size
+def flat_fit(A: ForwardModel, y: Array, shape: Shape) -> Flat:
+    image = A.apply(opaque(jnp.ones_like(y.real, shape=(len(y), *shape))))
+    image = as_complex(image, y.real.dtype) if jnp.iscomplexobj(y) else image
+    size, unit_size = _sizes(image), math.sqrt(math.prod(shape))
+    inverse = jnp.where(size > BLIND * unit_size, 1 / jnp.maximum(size, BLIND * unit_size), 0).astype(y.dtype)
+    offset = inverse * jnp.sum(jnp.conj(image * each(inverse, image)) * y, axis=range(1, y.ndim))
+    offset = offset.real if A.complex_data else offset
+    return Flat(offset, image, _sizes(y - each(offset, y).astype(y.dtype) * image) / jnp.maximum(size, unit_size))
 
 
 def _sizes(batch: Array) -> Array:

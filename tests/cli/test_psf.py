@@ -56,3 +56,56 @@ def test_a_bad_psf_is_refused(tmp_path, values, message):
     np.save(tmp_path / "psf.npy", values)
     with pytest.raises(FileError, match=message):
         read_psf(tmp_path / "psf.npy")
+
+
+def gaussian(side, width, down=0, across=0):
+    axis = np.arange(side) - side // 2
+    return np.outer(*(np.exp(-0.5 * ((axis - shift) / width) ** 2) for shift in (down, across)))
+
+
+def mended(tmp_path, values, side):
+    """Padded or cropped to `side`, round its centre."""
+    np.save(tmp_path / "psf.npy", values)
+    padded = np.pad(read_psf(tmp_path / "psf.npy"), side)
+    return padded[tuple(slice(size // 2 - side // 2, size // 2 - side // 2 + side) for size in padded.shape)]
+
+
+@pytest.mark.parametrize(("side", "width"), [(3, 0.7), (9, 3), (15, 0.4), (15, 1.5), (16, 2), (64, 2)])
+def test_a_psf_on_its_corner_is_moved_to_its_middle(tmp_path, capsys, side, width):
+    psf = gaussian(side, width)
+    np.testing.assert_allclose(mended(tmp_path, np.fft.ifftshift(psf), side), psf / psf.sum(), atol=1e-12)
+    assert "corner" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("shift", [(8, -6), (-3, 0)])
+def test_a_psf_far_from_its_middle_is_centred(tmp_path, capsys, shift):
+    psf = gaussian(31, 1.5)
+    np.testing.assert_allclose(mended(tmp_path, gaussian(31, 1.5, *shift), 31), psf / psf.sum(), atol=1e-6)
+    assert "so it is centred" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("background", [0, 100, 3000])
+def test_the_background_of_a_bead_is_removed(tmp_path, capsys, rng, background):
+    psf = gaussian(41, 2)
+    assert np.abs(mended(tmp_path, rng.normal(2000 * psf + background, 10), 41) - psf / psf.sum()).sum() < 0.05
+    assert "background" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "psf",
+    [np.ones((9, 9)), gaussian(7, 3), gaussian(9, 8), np.eye(9), 1 / (1 - np.log(gaussian(31, 1.5))) ** 1.5],
+    ids=["box", "cropped", "wide", "motion", "long wings"],
+)
+def test_a_sound_psf_is_left_as_it_is(tmp_path, capsys, psf):
+    np.testing.assert_allclose(mended(tmp_path, psf, len(psf)), psf / psf.sum())
+    assert not capsys.readouterr().err
+
+
+def test_deconvolved_counts_keep_their_flux(run, rng):
+    stars = np.zeros((48, 48))
+    stars[12::12, 12::12] = 2500
+    blurred = scipy.signal.convolve(stars, gaussian(9, 1.5) / gaussian(9, 1.5).sum(), "same")
+    tifffile.imwrite("stars.tif", rng.poisson(blurred).astype(np.uint8))
+    np.save("psf.npy", gaussian(9, 1.5))
+    assert "holds float32" in run("denoise stars.tif -o sharp.tif --psf psf.npy", notes=True)
+    assert tifffile.imread("sharp.tif").sum() == pytest.approx(stars.sum(), rel=0.03)

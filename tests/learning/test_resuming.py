@@ -1,0 +1,48 @@
+"""Checkpoints of complex runs, and changes that resuming must notice."""
+
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from references import complex_normal
+
+import jax_blorc as blorc
+
+W = 0.2 * np.diff(np.eye(12), axis=0)
+
+
+@pytest.fixture
+def pairs(rng):
+    clean = np.repeat(rng.normal(size=(6, 3)) + 1j * rng.normal(size=(6, 3)), 4, axis=1)
+    return clean, clean + 0.2 * (rng.normal(size=(6, 12)) + 1j * rng.normal(size=(6, 12)))
+
+
+def fit(pairs, **options):
+    return blorc.fit(W, *pairs, key=jax.random.key(0), epochs=4, batch_size=3, **options)
+
+
+def halfway(pairs, path, **options):
+    def save(result):
+        if len(result.history.loss) == 2:
+            blorc.save_checkpoint(path, result)
+
+    return fit(pairs, callback=save, **options), blorc.load_checkpoint(path)
+
+
+def test_a_complex_run_resumes_from_todays_checkpoint_and_from_a_released_one(pairs, tmp_path):
+    whole, saved = halfway(pairs, tmp_path / "run")
+    np.testing.assert_array_equal(fit(pairs, resume=saved).W, whole.W)
+    released = blorc.load_checkpoint(Path(__file__).parents[1] / "fixtures" / "checkpoint-v1-complex.npz")
+    np.testing.assert_allclose(fit(pairs, resume=released).W, whole.W, atol=1e-3)
+    with pytest.raises(ValueError, match="Options.method"):
+        fit(pairs, resume=saved, options=blorc.Options(method="admm"))
+
+
+def test_a_changed_static_field_of_the_forward_model_is_noticed(pairs, tmp_path, rng):
+    maps, sampled = complex_normal(rng, 2, 12), np.arange(12) % 4 > 0
+    A = blorc.Coils(maps, sampled)
+    measured = pairs[0], A.apply(pairs[1])
+    _, saved = halfway(measured, tmp_path / "run", A=A)
+    with pytest.raises(ValueError, match=r"A.centred \(False then, True now\)"):
+        fit(measured, resume=saved, A=blorc.Coils(maps, sampled, centred=True))
