@@ -6,7 +6,7 @@ import numpy as np
 
 import jax_blorc as blorc
 from experiments import common
-from experiments.harm_cases import CASES, Case, wrapped
+from experiments.harm_cases import CASES, UNDECIDABLE, Case, wrapped
 
 LEVELS = (0.03, 0.1, 0.4)  # Of the noise, over the scene's standard deviation.
 
@@ -25,17 +25,26 @@ def gain(case: Case, level: float, seed: int) -> tuple[float, bool]:
     return 10 * np.log10(np.mean(before**2) / np.mean(after**2)), bool(caught)
 
 
+def _worst_gains(cases: dict[str, Case], seeds: list[int]) -> dict[str, list[float]]:
+    worst = {}
+    for name, case in cases.items():
+        rows = [min(gain(case, level, seed) for seed in seeds) for level in LEVELS]
+        worst[name] = [round(float(decibels), 2) for decibels, _ in rows]
+        print(f"{name:36}" + "".join(f"{decibels:7.2f}{' *'[warned]}" for decibels, warned in rows), flush=True)
+    return worst
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--seeds", nargs="+", type=int, default=[100, 101, 102], help="each gives one draw of a case")
     arguments = parser.parse_args(argv)
-    seeds, worst = arguments.seeds[: 1 if arguments.quick else None], {}
-    for name, case in CASES.items():
-        rows = [min(gain(case, level, seed) for seed in seeds) for level in LEVELS]
-        worst[name] = [round(float(decibels), 2) for decibels, _ in rows]
-        print(f"{name:36}" + "".join(f"{decibels:7.2f}{' *'[warned]}" for decibels, warned in rows), flush=True)
+    seeds = arguments.seeds[: 1 if arguments.quick else None]
+    gains = _worst_gains(dict(list(CASES.items())[:: 10 if arguments.quick else 1]), seeds)
+    print("Scenes that hold something like noise themselves:")
+    undecidable = _worst_gains(UNDECIDABLE, seeds)
     print("The worst of each case's draws, in dB, from weak to strong noise. * marks a warning.")
-    common.report(arguments, "harm", {"worst gain": min(map(min, worst.values())), "gains": worst})
+    summary = {"worst gain": min(map(min, gains.values())), "median gain": np.median(list(gains.values()))}
+    common.report(arguments, "harm", summary | {"gains": gains, "undecidable": undecidable})
 
 
 if __name__ == "__main__":

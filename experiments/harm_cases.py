@@ -140,7 +140,16 @@ def chaos(random: Generator) -> np.ndarray:
 
 def voice(random: Generator) -> np.ndarray:
     pulses = np.diff(np.cumsum(0.03 + 0.01 * np.sin(TIME / 200 + random.uniform(0, 7))) // 1, prepend=0)
-    return signal.lfilter([1], np.convolve([1, -1.3, 0.9], [1, 0.6, 0.8]), pulses)
+    return _recorded(signal.lfilter([1], np.convolve([1, -1.3, 0.9], [1, 0.6, 0.8]), pulses))
+
+
+def resonance(random: Generator) -> np.ndarray:
+    return signal.lfilter([1], [1, -0.5, 0.9], random.normal(size=LENGTH))
+
+
+def _recorded(series: np.ndarray) -> np.ndarray:
+    """Through the filter with which a recorder prevents aliasing."""
+    return signal.sosfilt(signal.butter(8, 0.7, output="sos"), series)
 
 
 def heading(random: Generator) -> np.ndarray:
@@ -178,8 +187,12 @@ CASES = {
     "series: chaos": Case(chaos, white),
     "series: voice, heavy tails": Case(voice, heavy_tailed),
     "series: bits, 3 samples each": Case(lambda random: random.integers(0, 2, LENGTH)[TIME // 3], white),
-    "series: resonance, smeared noise": Case(
-        lambda random: signal.lfilter([1], [1, -0.5, 0.9], random.normal(size=LENGTH)), smeared
-    ),
+    "series: resonance, smeared noise": Case(lambda random: _recorded(resonance(random)), smeared),
     "series: wind direction": Case(heading, wrapped),
+}
+
+# Scenes with a part that has the statistics of noise. Nothing that sees only the data can tell the two apart.
+UNDECIDABLE = {
+    "a photograph with its own grain": Case(lambda random: _crop(random, data.grass()), white),
+    "series: resonance, unfiltered": Case(resonance, white),
 }

@@ -33,7 +33,6 @@ LEAST_NOISE = 0.01  # Of the contrast. Without any penalty, nothing would fill i
 # lower for a complex A. These were chosen on simulated measurements.
 CURVE_FACTOR, CURVE_POWER = 1.3, 1.4
 COMPLEX_FACTOR = 0.75
-LARGE_OFFSET = 4.0  # Times the contrast.
 MOST_LEVEL = 1e9
 
 
@@ -108,9 +107,8 @@ def _reconstructed(
     scheme = _scheme_for(model, shape)
     A, factor, noise_gain = normalised(A, shape, len(y), sigma.dtype)
     flat = flat_fit(A, factor * y, shape)
-    # A solve starts at 0 and stops relative to the size of its data, so a large offset would end it far too early.
-    removable = (jnp.abs(flat.offset) > LARGE_OFFSET * flat.contrast) & _ignores_offset(scheme, shape, sigma.dtype)
-    offset = jax.lax.stop_gradient(jnp.where(removable, flat.offset, 0))
+    # A solve starts at 0 and stops relative to the size of its data, so an offset would end it too early.
+    offset = jax.lax.stop_gradient(jnp.where(_ignores_offset(scheme, shape, sigma.dtype), flat.offset, 0))
     y = factor * y - each(offset, y).astype(y.dtype) * flat.image
     # A model that was learned through A has neither mark, and its strength is right already.
     if A.takes_complex(shape, sigma.dtype) and (model.strength is not None or model.multiscale):
@@ -140,7 +138,7 @@ def _ignores_offset(scheme: Scheme, shape: Shape, dtype: Any) -> Array:
     """`Model.ignores_offset`, for parameters that may be traced."""
     flags = []
     for operator in scheme.operators().values():
-        ones = opaque(jnp.ones((1, *shape), dtype))
+        ones = opaque(jnp.ones((1, *shape), dtype))  # XLA miscompiles some products with a constant.
         noise = jax.random.normal(jax.random.key(np.uint32(0)), ones.shape, jnp.float32).astype(dtype)
         flags.append(jnp.max(jnp.abs(operator.apply(ones))) <= 1e-4 * jnp.max(jnp.abs(operator.apply(noise))))
     return jnp.all(jnp.array(flags))

@@ -105,7 +105,7 @@ def test_deconvolved_counts_keep_their_flux(run, rng):
     stars = np.zeros((48, 48))
     stars[12::12, 12::12] = 2500
     blurred = scipy.signal.convolve(stars, gaussian(9, 1.5) / gaussian(9, 1.5).sum(), "same")
-    tifffile.imwrite("stars.tif", rng.poisson(blurred).astype(np.uint8))
+    tifffile.imwrite("stars.tif", rng.poisson(blurred.clip(0)).astype(np.uint8))
     np.save("psf.npy", gaussian(9, 1.5))
     assert "holds float32" in run("denoise stars.tif -o sharp.tif --psf psf.npy", notes=True)
     assert tifffile.imread("sharp.tif").sum() == pytest.approx(stars.sum(), rel=0.03)

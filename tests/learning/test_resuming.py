@@ -35,7 +35,7 @@ def test_a_complex_run_resumes_from_todays_checkpoint_and_from_a_released_one(pa
     np.testing.assert_array_equal(fit(pairs, resume=saved).W, whole.W)
     released = blorc.load_checkpoint(Path(__file__).parents[1] / "fixtures" / "checkpoint-v1-complex.npz")
     np.testing.assert_allclose(fit(pairs, resume=released).W, whole.W, atol=1e-3)
-    with pytest.raises(ValueError, match="Options.method"):
+    with pytest.raises(ValueError, match=r"Options\.method"):
         fit(pairs, resume=saved, options=blorc.Options(method="admm"))
 
 

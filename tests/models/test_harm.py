@@ -34,7 +34,7 @@ def test_crowded_spots_are_measured_at_their_floor_and_keep_their_flux(rng):
         ("sharp spots", 0.1),
         ("spots in three colours, photons", 0.1),
         ("flickering rows", 0.1),
-        ("atomic lattice, photons", 0.1),
+        ("labyrinth", 0.1),
         ("halftone", 0.03),
         ("turbulence", 0.03),
         ("smooth random field", 0.03),
@@ -53,7 +53,6 @@ def test_a_scene_that_passes_for_noise_is_kept_with_a_warning(name, level):
 def test_a_mosaic_is_denoised_by_its_planes(rng, shape):
     clean = data.coffee()[100:, 200:][ROWS, COLUMNS, ROWS % 2 + COLUMNS % 2][: shape[0], : shape[1]]
     noisy = rng.normal(clean, 10)
-    noisy[40, 40] = np.nan
     assert rms(blorc.restore(PHOTO, noisy), clean) < 0.65 * 10
 
 

@@ -48,8 +48,7 @@ def test_offset_and_scale_change_nothing(rng, name):
         result = np.asarray(reconstruct(model, (measured(x + offset) + noise) * scale, sigma * scale))
         assert result.real.dtype == np.float32
         errors.append(rms(np.abs(result / scale - offset - x), 0))
-    np.testing.assert_allclose(errors, errors[0], rtol=0.1)
-    np.testing.assert_allclose([*errors[2:4], errors[5]], errors[0], rtol=0.02)
+    np.testing.assert_allclose(errors, errors[0], rtol=0.02)
 
 
 def test_a_model_that_penalises_the_offset_still_does(rng):

@@ -8,7 +8,7 @@ from references import complex_normal
 import jax_blorc as blorc
 from jax_blorc.solver.options import out_of_reach
 
-W = blorc.transforms.finite_difference(16, 0.3)
+W = 0.3 * np.diff(np.eye(16), axis=0)
 
 
 def test_passes_have_the_status_of_the_worst(rng):
