@@ -5,17 +5,18 @@ import numpy as np
 import jax_blorc as blorc
 from experiments import common
 
-RATIOS = (3, 5, 7, 10, 20, 50)
+RATIOS = (3, 5, 7, 10, 20)
 CELL = 32  # Each source has a square of this side to itself.
-WIDTH, APERTURE = 1.2, 4.0  # In pixels: the standard deviation of a source, and the radius within which it is summed.
+WIDTHS = (0.7, 1.0, 1.5)  # The standard deviation of a source, in pixels.
+APERTURE = 5.0  # The radius within which it is summed.
 
 
-def kept_flux(ratio: float, count: int, random: np.random.Generator) -> float:
+def kept_flux(ratio: float, width: float, count: int, random: np.random.Generator) -> float:
     """The share of their true flux in the apertures, over count × count sources in white noise of level 1."""
     centres = CELL / 2 + random.uniform(-0.5, 0.5, (2, count, 1, count, 1))
     down, across = np.arange(CELL).reshape(1, -1, 1, 1) - centres[0], np.arange(CELL).reshape(1, 1, 1, -1) - centres[1]
     radius = np.hypot(down, across).reshape(count * CELL, -1)
-    clean = ratio * np.exp(-0.5 * (radius / WIDTH) ** 2)
+    clean = ratio * np.exp(-0.5 * (radius / width) ** 2)
     result = blorc.restore(blorc.pretrained("photo"), random.normal(clean))
     sky = np.median(result[radius > 2 * APERTURE])
     return float(np.sum(result[radius <= APERTURE] - sky) / np.sum(clean[radius <= APERTURE]))
@@ -24,7 +25,11 @@ def kept_flux(ratio: float, count: int, random: np.random.Generator) -> float:
 def main(argv: list[str] | None = None) -> None:
     arguments = common.parser(__doc__).parse_args(argv)
     random, count = np.random.default_rng(0), 4 if arguments.quick else 16
-    common.report(arguments, "photometry", {f"peak SNR {ratio}": kept_flux(ratio, count, random) for ratio in RATIOS})
+    shares = {
+        f"width {width}": {f"peak SNR {ratio}": kept_flux(ratio, width, count, random) for ratio in RATIOS}
+        for width in WIDTHS
+    }
+    common.report(arguments, "photometry", shares)
 
 
 if __name__ == "__main__":

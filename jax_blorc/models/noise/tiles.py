@@ -17,6 +17,10 @@ QUIET_SHARE = 1 / 3
 MOST_MISSING = 0.15
 SCATTER = 2.5  # The standard error of the logarithm of a median of n powers, times √n. It allows for the taper.
 
+FLAT = 1.45  # The most by which the power of a white floor differs between bands.
+LOPSIDED = 0.3  # Crowded spots have a `skew` of 0.5, and the photon noise of a wide-field microscope 0.13.
+FEATURELESS = 0.25  # An `unevenness` below this shows no object or edge.
+
 
 class Band(NamedTuple):
     power: float  # White noise gives its variance.
