@@ -40,6 +40,16 @@ def test_paper_experiments(tmp_path, name, holds):
     assert (tmp_path / f"{name}.png").stat().st_size > 2000
 
 
+def test_the_benchmark_of_harm_finds_none_but_where_it_must(tmp_path):
+    numbers = run("harm", tmp_path)
+    assert numbers["worst gain"] > -0.2 > numbers["undecidable"]["series: resonance, unfiltered"][0]
+
+
+def test_bright_point_sources_keep_their_flux_and_faint_ones_do_not(tmp_path):
+    shares = run("photometry", tmp_path)["width 1.0"]
+    assert shares["peak SNR 3"] < 0.8 and shares["peak SNR 20"] == pytest.approx(1, abs=0.05)
+
+
 def test_speed_benchmark_is_at_equal_accuracy(tmp_path):
     assert run("speed", tmp_path)["learned"]["jax_blorc, defaults"]["gradient error"] < 1e-6
 

@@ -21,7 +21,7 @@ BLOCK = 12
 LEAST_IN_BLOCK = 0.2  # The median of the least variance of a block's 3×3 windows, for normal noise of level 1.
 MIXTURE_SIDE = 16
 SEGMENT, BANDS = 128, 8  # Of the spectrum of a series.
-NEIGHBOURS = 3
+MOST_FORETOLD, NEIGHBOURS = 600, 3
 
 
 def of_image(planes: np.ndarray, curve: Curve, in_doubt: bool = False) -> float:
@@ -147,11 +147,11 @@ def _held_out_error(series: np.ndarray) -> float:
 
     Nothing can foretell noise, so this bounds its level, even where a signal's spectrum is as flat as that of noise.
     """
-    windows = np.unique(complete_windows(series, (3,), MOST_SAMPLED), axis=0)  # A copy would foretell itself.
-    if len(windows) < MOST_SAMPLED / 2:
+    windows = np.unique(complete_windows(series, (3,), MOST_FORETOLD), axis=0)  # A copy would foretell itself.
+    if len(windows) < MOST_FORETOLD / 2:
         return math.inf
     before, sample, after = windows.T
-    distances = np.hypot(np.subtract.outer(before, before), np.subtract.outer(after, after))
+    distances = np.abs(np.subtract.outer(before, before)) + np.abs(np.subtract.outer(after, after))
     np.fill_diagonal(distances, math.inf)
     nearest = np.argpartition(distances, NEIGHBOURS)[:, :NEIGHBOURS]
     return math.sqrt(np.mean((sample - sample[nearest].mean(axis=1)) ** 2) / (1 + 1 / NEIGHBOURS))

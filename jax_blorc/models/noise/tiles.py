@@ -12,7 +12,7 @@ from jax_blorc.models.resampling import blurred
 
 SIDES = (32, 16)  # The first of which the image holds `LEAST_TILES`.
 LEAST_TILES = 4
-MOST_TILES = 1200
+MOST_TILES = 500
 QUIET_SHARE = 1 / 3
 MOST_MISSING = 0.15
 SCATTER = 2.5  # The standard error of the logarithm of a median of n powers, times √n. It allows for the taper.
