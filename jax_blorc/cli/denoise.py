@@ -80,9 +80,9 @@ def _denoise_file(
     if is_given and not document.takes_any_dtype and _format(source) != ".txt":
         document = dataclasses.replace(document, encoder=lambda new: plain_tiff(new[0]), takes_any_dtype=True)
         note(f"{source}: the TIFF holds the pixels alone, without alpha, orientation or other metadata")
-    dtype = np.dtype(arguments.dtype) if is_given and document.takes_any_dtype else None
+    dtype = arguments.dtype if is_given and document.takes_any_dtype else None
     bar = tqdm(items, unit="signal", disable=None if len(items) > 1 else True, leave=False)
-    results = [_denoise_item(item, model, psf, dtype or item.values.dtype, arguments) for item in bar]
+    results = [_denoise_item(item, model, psf, np.dtype(dtype or item.values.dtype), arguments) for item in bar]
     values = values_to_write(document, results, may_choose=arguments.dtype == "auto")
     if target is not None:
         _write(target, document, values, arguments.force)

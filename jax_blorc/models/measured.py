@@ -121,5 +121,4 @@ def _safe_shares(model: Model, tasks: Sequence[Task], gains: np.ndarray, changes
     removed_noise = -np.sum(probe * response / sigma, axis=-1) / PROBE**2
     removed = np.sum((changes / sigma * trust) ** 2, axis=-1)
     margin = np.clip(1 + 5 / np.sqrt(length), 1.3, 1.8)  # For the error of these estimates.
-    # Where the model removes much signal, the measured noise probably holds some too. The square allows for that.
-    return np.clip(margin * removed_noise / np.maximum(removed, 1e-30), 0, 1)[..., None].astype(np.float32) ** 2
+    return np.clip(margin * removed_noise / np.maximum(removed, 1e-30), 0, 1)[..., None].astype(np.float32)

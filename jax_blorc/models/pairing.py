@@ -16,6 +16,7 @@ from jax_blorc.models.harm import HarmWarning
 from jax_blorc.models.layout import KINDS
 from jax_blorc.models.measured import white_equivalents
 from jax_blorc.models.noise.description import Noise, curve_of
+from jax_blorc.models.noise.guard import is_considerable
 from jax_blorc.models.noise.measure import SELF_SUFFICIENT, noise_of, readings_of
 from jax_blorc.models.noise.spectrum import spectrum_of_pure_noise
 from jax_blorc.models.noise.synthesis import equalised, noise_with_spectrum
@@ -178,7 +179,7 @@ def _from_white_noise(noisy: Signals, sigma: float) -> Pairing:
 def _noise_to_learn_for(signal: np.ndarray) -> Noise:
     """A doubt only warns: the cautious level may be 0, and a checkpoint holds a checksum of data scaled by this one."""
     noise, _, doubt = readings_of(signal[None, None].astype(np.float64))
-    if doubt:
+    if doubt and is_considerable(signal[None, None], noise):
         message = (
             f"What was measured as noise may be part of the signal: {doubt}. The model would learn to remove it. "
             "Give the level of the noise as sigma, or a second recording as repeat."

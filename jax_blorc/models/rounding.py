@@ -10,7 +10,7 @@ MOST_CHANGE = 0.01  # Of the total.
 MOST_LOSS = 0.25  # Of the gain in dB.
 LEAST_LOSS = 1.0  # In dB.
 ROUNDING_VARIANCE = 1 / 12
-MOST_SAMPLES = 2**20
+LEAST_SAMPLES, MOST_SAMPLES = 64, 2**20  # The total of fewer changes by chance.
 
 
 def rounded(values: np.ndarray, dtype: Any) -> np.ndarray:
@@ -30,7 +30,7 @@ def harm_of_rounding(data: np.ndarray, exact: np.ndarray, stored: np.ndarray) ->
     rows = (slice(None), slice(None, None, math.ceil(data.size / MOST_SAMPLES)))[: data.ndim - 1]
     data, exact, stored = (array[rows].astype(np.float64) for array in (data, exact, stored))
     exact[np.isnan(data)] = np.nan
-    if np.isnan(exact).all() or exact.shape[-1] < 2:
+    if np.isnan(exact).all() or exact.shape[-1] < 2 or exact.size < LEAST_SAMPLES:
         return None
     change, size = np.nansum(stored - exact), np.nansum(np.abs(data))
     if abs(change) > MOST_CHANGE * size:

@@ -107,5 +107,5 @@ def test_deconvolved_counts_keep_their_flux(run, rng):
     blurred = scipy.signal.convolve(stars, gaussian(9, 1.5) / gaussian(9, 1.5).sum(), "same")
     tifffile.imwrite("stars.tif", rng.poisson(blurred.clip(0)).astype(np.uint8))
     np.save("psf.npy", gaussian(9, 1.5))
-    assert "holds float32" in run("denoise stars.tif -o sharp.tif --psf psf.npy", notes=True)
+    assert "holds float32" in run("denoise stars.tif -o sharp.tif --psf psf.npy --sigma 5", notes=True)
     assert tifffile.imread("sharp.tif").sum() == pytest.approx(stars.sum(), rel=0.03)

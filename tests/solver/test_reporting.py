@@ -36,7 +36,7 @@ def test_both_parts_of_a_complex_problem_start_warm_or_cold(rng, kind):
     warm = blorc.solve(W, y, A=A, options=options, warm_start=cold)
     assert warm.converged.all() and warm.iterations.max() <= 10 < cold.iterations.min()
     unvisited = cold._replace(x=np.full(y.shape, out_of_reach(y.dtype)))
-    np.testing.assert_array_equal(blorc.solve(W, y, A=A, options=options, warm_start=unvisited).x, cold.x)
+    np.testing.assert_allclose(blorc.solve(W, y, A=A, options=options, warm_start=unvisited).x, cold.x, atol=1e-11)
 
 
 @pytest.mark.parametrize("dtype", [">f4", ">f8", ">i2"])

@@ -14,8 +14,10 @@ from jax_blorc.models.noise.windows import Windows, complete_windows, quietest, 
 
 # The most of a scene's power that is left from one band to the next, which lies 1.35 times higher. A lens lets that
 # of a photograph fall quickly. Of an unknown field, no more can be assumed than a power law of 2.3.
-PHOTOGRAPH, UNKNOWN_FIELD = 1 / 3, 1 / 2
+PHOTOGRAPH, UNKNOWN_FIELD = 0.27, 0.5
+MOST_SCENE = {PHOTOGRAPH: 0.85, UNKNOWN_FIELD: 0.5}  # Of the top band. With more, the floor is anyone's guess.
 MIDDLE, HIGH, TOP = (0.55, 0.75), (0.8, 1.0), (1.12, 2.0)  # Those bands.
+LEAST_PIXELS = 48**2  # In fewer, chance alone gives low readings.
 MOST_SAMPLED = 1000
 BLOCK = 12
 LEAST_IN_BLOCK = 0.2  # The median of the least variance of a block's 3×3 windows, for normal noise of level 1.
@@ -27,7 +29,7 @@ MOST_FORETOLD, NEIGHBOURS = 600, 3
 def of_image(planes: np.ndarray, curve: Curve, in_doubt: bool = False) -> float:
     """For a (stack, height, width) array. `in_doubt`, a scene is known to fill it."""
     tiles = QuietTiles.of(planes, curve)
-    if tiles is None:
+    if tiles is None or (planes.size < LEAST_PIXELS and not in_doubt):
         return 1.0
     bounds = [_quietest_direction(tiles)]
     if in_doubt or tiles.unevenness < FEATURELESS:
@@ -74,7 +76,7 @@ def _floor_beneath(tiles: QuietTiles, most_left: float, must_level_off: bool = F
     last_fall = max(high.power - top.power * math.exp(math.hypot(high.error, top.error)), 0)
     ratio = min(2 * last_fall / max(middle.power - high.power, 1e-30), most_left)
     scene = last_fall * ratio / (1 - ratio)
-    most_scene = 0.2 if must_level_off and ratio == most_left else 1.5 - 2 * most_left
+    most_scene = 0.2 if must_level_off and ratio == most_left else MOST_SCENE[most_left]
     return math.sqrt(top.power * math.exp(top.error) - scene) if scene <= most_scene * top.power else 0.0
 
 

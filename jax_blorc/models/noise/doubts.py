@@ -19,14 +19,15 @@ STEEP = 20.0  # the middle band over the highest, under a blur of a pixel or mor
 LEVEL = 0.35  # the least of the second band over the first, in a spectrum that has levelled off;
 MOST_RISE = 1.3  # any band over the first;
 MOST_DIRECTION = 16.0  # the strongest direction over the weakest.
-MOST_SHARE, MOST_SHARE_IF_FEATURELESS = 0.8, 0.7  # Of the image's standard deviation.
+LARGE_SHARE, MOST_SHARE_IF_FEATURELESS, MOST_SHARE = 0.55, 0.7, 0.8  # Of the image's standard deviation.
 
 
 def doubt_about(tiles: QuietTiles, planes: np.ndarray, level: float, has_scene: bool) -> str | None:
     """In words, for noise of this `level` in a (stack, height, width) array, which may be blank unless `has_scene`."""
     samples = complete_windows(planes, (1, 1)).ravel()
     step = np.diff(np.unique(samples)).min(initial=np.inf)
-    if _ends_level(tiles) and level * np.sqrt(tiles.band(1.2, 2).power) > ROUNDING * step:
+    share = level / samples.std()
+    if _ends_level(tiles, share > LARGE_SHARE) and level * np.sqrt(tiles.band(1.2, 2).power) > ROUNDING * step:
         return FLOOR
     if abs(tiles.skew()) > LOPSIDED:
         return "it is lopsided, as spots are"
@@ -35,13 +36,17 @@ def doubt_about(tiles: QuietTiles, planes: np.ndarray, level: float, has_scene: 
     if _is_rough_surface(tiles):
         return "its spectrum is that of a rough surface"
     most = MOST_SHARE_IF_FEATURELESS if tiles.unevenness < FEATURELESS else MOST_SHARE
-    return "the image holds little else" if has_scene and level > most * samples.std() else None
+    return "the image holds little else" if has_scene and share > most else None
 
 
-def _ends_level(tiles: QuietTiles) -> bool:
-    """Optics pass nothing at the highest frequencies, but a sensor's noise fills them evenly."""
+def _ends_level(tiles: QuietTiles, is_large: bool) -> bool:
+    """Optics pass nothing at the highest frequencies, but a sensor's noise fills them evenly.
+
+    A steep fall reaches the floor only at the very end. So does true noise on a scene with some grain of its own,
+    so that counts only if the noise `is_large`.
+    """
     middle, *highest = (tiles.band(*edges).power for edges in ((0.55, 0.75), (0.9, 1.05), (1.05, 1.2), (1.2, 2)))
-    return max(highest[1:] if middle > STEEP * highest[-1] else highest) < FLAT * highest[-1]
+    return max(highest[1:] if is_large and middle > STEEP * highest[-1] else highest) < FLAT * highest[-1]
 
 
 def _is_pattern(tiles: QuietTiles) -> bool:

@@ -11,9 +11,11 @@ from jax_blorc.models.noise.description import Noise, channel_spectra, curve_of
 from jax_blorc.models.noise.doubts import FLOOR, doubt_about
 from jax_blorc.models.noise.mixing import mix_of_related
 from jax_blorc.models.noise.tiles import QuietTiles
+from jax_blorc.models.noise.windows import complete_windows
 
 # Noise is removed at a loss once its variance is overstated twofold, which is this ratio of levels.
 TOLERATED = 0.7
+SLIGHT = 0.08  # Of the data's standard deviation.
 FINEST = "the signal reaches the finest detail"
 
 Verdict = tuple[Noise, str | None]  # The noise to remove, and the reason if that is less than was measured.
@@ -43,6 +45,12 @@ def guarded_mosaic(planes: np.ndarray, noise: Noise) -> Verdict:
     """For the white noise of a mosaic's four planes. One sensor made them, so they share a ceiling."""
     share = min(ceiling.of_mosaic(planes, _curves_of(noise)), 1)
     return _scaled(planes, noise, np.full(len(planes), share)), FINEST if share < TOLERATED else None
+
+
+def is_considerable(channels: np.ndarray, noise: Noise) -> bool:
+    """Whether a doubt about this noise deserves a warning. The faint grain of any clean photograph raises one."""
+    spreads = [complete_windows(channel, (1,) * (channel.ndim - 1)).std() for channel in channels[noise.level > 0]]
+    return bool((noise.level[noise.level > 0] > SLIGHT * np.array(spreads)).any())
 
 
 def _doubt_about_correlation(channels: np.ndarray, noise: Noise, has_scene: bool) -> str | None:

@@ -11,7 +11,7 @@ from jax_blorc.models.harm import HarmWarning
 from jax_blorc.models.layout import Layout
 from jax_blorc.models.noise.curve import Curve, fitted_curve, window_readings
 from jax_blorc.models.noise.description import Noise
-from jax_blorc.models.noise.guard import guarded, guarded_mosaic
+from jax_blorc.models.noise.guard import guarded, guarded_mosaic, is_considerable
 from jax_blorc.models.noise.mixing import mix_of_related, mixed, shares_noise
 from jax_blorc.models.noise.series import series_curve
 from jax_blorc.models.noise.spectrum import (
@@ -55,7 +55,7 @@ def measure_noise(
 def noise_of(channels: np.ndarray, white: bool = False, guard: bool = True, **kind: bool) -> Noise:
     """Of a (channels, stack, *signal) array. `kind` is for `readings_of`."""
     noise, cautious, doubt = readings_of(channels, white, guard and not white, **kind)
-    if doubt:
+    if doubt and is_considerable(channels, noise):
         counted = f"only white noise of level {cautious.level.max():.3g}" if cautious.level.any() else "none of it"
         message = (
             f"What was measured as noise of level {noise.level.max():.3g} may be part of the signal: {doubt}. So "

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_blorc.models.gaps import bridged
 from jax_blorc.models.noise.curve import Curve
 from jax_blorc.models.noise.windows import quietest, sample_windows
 from jax_blorc.models.resampling import blurred
@@ -14,7 +13,7 @@ SIDES = (32, 16)  # The first of which the image holds `LEAST_TILES`.
 LEAST_TILES = 4
 MOST_TILES = 500
 QUIET_SHARE = 1 / 3
-MOST_MISSING = 0.15
+MOST_MISSING = 0.03  # Of a tile. The errors of filling more would look like white noise.
 SCATTER = 2.5  # The standard error of the logarithm of a median of n powers, times √n. It allows for the taper.
 
 FLAT = 1.45  # The most by which the power of a white floor differs between bands.
@@ -51,7 +50,9 @@ class QuietTiles(NamedTuple):
         usable = (gaps.mean(axis=(1, 2)) <= MOST_MISSING) & (blank <= np.median(blank) + 0.2) & (blank < 1)
         if usable.sum() < max(sampled * min(LEAST_TILES / separate, 1) / 2, 1):
             return None
-        tiles = bridged(tiles[usable], gaps[usable])
+        tiles, gaps = np.nan_to_num(tiles[usable]), gaps[usable]
+        if gaps.any():
+            tiles = np.where(gaps, blurred(tiles, 0.7) / np.maximum(blurred(~gaps * 1.0, 0.7), 1e-9), tiles)
         smooth = blurred(tiles, 2.0)
         variances = np.maximum(curve.at(smooth), 1e-6 * curve.variance.max())
         taper = np.outer(*[np.hanning(side + 2)[1:-1]] * 2) ** 2
