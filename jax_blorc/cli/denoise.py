@@ -94,6 +94,9 @@ def _denoise_file(
 
 def _write(target: Path, document: Document, values: list[np.ndarray], force: bool) -> None:
     shaped = [new.reshape(signal.values.shape) for new, signal in zip(values, document.signals, strict=True)]
+    is_retyped = [new.dtype for new in values] != [signal.values.dtype for signal in document.signals]
+    if is_retyped and _format(document.path) == ".tif":
+        note(f"{target}: a TIFF of another dtype keeps its metadata, but no binary private tags, thumbnails or pyramid")
     encoded = document.renamed(document.encode(shaped, retype=True), target)
     with atomic_write(target, force=force) as file:
         file.write(encoded)

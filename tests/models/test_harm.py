@@ -111,6 +111,8 @@ def test_angles_are_denoised_round_the_circle(rng, start, period, known):
 def test_other_data_that_wraps_round_gets_a_warning(rng):
     with pytest.warns(blorc.HarmWarning, match="Unwrap them first"):
         blorc.restore(SERIES, rng.normal(3 * np.sin(np.arange(1000) / 70), 0.7) % 24)
+    with pytest.warns(blorc.HarmWarning, match="Unwrap them first"):
+        blorc.restore(PHOTO, np.angle(np.exp(1j * rng.normal(np.hypot(ROWS, COLUMNS) / 8, 0.2))))
 
 
 @pytest.mark.parametrize("high", [1, 2 * np.pi, 350, 360])

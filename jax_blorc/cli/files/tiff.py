@@ -50,7 +50,7 @@ def read_tiff(path: Path, data: bytes, as_volume: bool = False) -> Document:
             document = _read_palettes(path, data, pages, blocks)
         else:
             document = _read_planes(path, data, pages, blocks, has_other_pages=len(pages) < len(everything))
-        xml, imagej = ome.xml_of(everything[0]), tiff.imagej_metadata or {}
+        xml, imagej = ome.xml_of(everything[0]), (as_volume and tiff.imagej_metadata) or {}
     if xml:
         document = dataclasses.replace(document, renamed=functools.partial(ome.renamed, path))
     if as_volume and len(document.signals) > 1:
