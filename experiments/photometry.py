@@ -18,8 +18,7 @@ def kept_flux(ratio: float, width: float, count: int, random: np.random.Generato
     radius = np.hypot(down, across).reshape(count * CELL, -1)
     clean = ratio * np.exp(-0.5 * (radius / width) ** 2)
     result = blorc.restore(blorc.pretrained("photo"), random.normal(clean))
-    sky = np.median(result[radius > 2 * APERTURE])
-    return float(np.sum(result[radius <= APERTURE] - sky) / np.sum(clean[radius <= APERTURE]))
+    return float(np.sum(result[radius <= APERTURE]) / np.sum(clean[radius <= APERTURE]))
 
 
 def main(argv: list[str] | None = None) -> None:

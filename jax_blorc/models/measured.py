@@ -23,6 +23,7 @@ MOST_REMOVED = 1.5  # A model that takes more than this times the noise's power 
 # A change of over twice the noise's variance leaves more error than it removes. Correlated noise is read too low.
 HARMFUL, HARMFUL_IF_CORRELATED = 2.0, 6.0
 SPIKE = 8.0  # In σ: how far a sample may stand out from all its neighbours when a copy is made.
+CROWDED = (0.5, 0.7)  # The share of a series' noise that is removed, over which its change comes to be trusted.
 PROBE = 0.5  # The size of the extra noise, in σ, with which a series' response to noise is probed.
 
 
@@ -121,4 +122,7 @@ def _safe_shares(model: Model, tasks: Sequence[Task], gains: np.ndarray, changes
     removed_noise = -np.sum(probe * response / sigma, axis=-1) / PROBE**2
     removed = np.sum((changes / sigma * trust) ** 2, axis=-1)
     margin = np.clip(1 + 5 / np.sqrt(length), 1.3, 1.8)  # For the error of these estimates.
+    # A model that finds little to remove sees signal at every frequency, so the measured noise may hold some too.
+    # Half the best α keeps three quarters of the gain, and does no harm even if the variance is overstated fourfold.
+    margin = np.interp(removed_noise / np.maximum(trust.sum(axis=-1), 1), CROWDED, (0.5, margin))
     return np.clip(margin * removed_noise / np.maximum(removed, 1e-30), 0, 1)[..., None].astype(np.float32)

@@ -141,7 +141,9 @@ def _quietest_band(series: np.ndarray) -> float:
         return math.inf
     amplitudes = np.abs(np.fft.rfft((segments - segments.mean(axis=1, keepdims=True)) * taper)[:, 1:])
     power = np.mean(amplitudes**2, axis=0).reshape(BANDS, -1).mean(axis=1) / np.sum(taper**2)
-    return math.sqrt(power.min() * math.exp(4 * math.sqrt(2 * BANDS / series.size)))  # With a margin for chance.
+    chance = math.exp(4 * math.sqrt(2 * BANDS / series.size))
+    still_falls = power[-3] > power[-2] > chance**2 * power[-1]  # Then the floor lies somewhere below.
+    return math.sqrt(min(power.min() * chance, power[-1] / 4 if still_falls else math.inf))
 
 
 def _held_out_error(series: np.ndarray) -> float:
