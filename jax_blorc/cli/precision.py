@@ -42,11 +42,11 @@ def values_to_write(document: Document, results: list[Result], may_choose: bool)
     spoiled = next((result for result in results if result.harm), None)
     if spoiled is None:
         return [result.stored for result in results]
-    finding = f"{document.path}: rounding and clipping to {spoiled.stored.dtype} would {spoiled.harm}"
+    cause = f"{document.path}: rounding and clipping to {spoiled.stored.dtype}"
     if may_choose and document.takes_any_dtype:
         dtype = np.result_type(*(result.floats.dtype for result in results if result.floats is not result.stored))
-        note(f"{finding}, so the output holds {dtype}; --dtype same keeps the input's")
+        note(f"{cause} would {spoiled.harm}, so the output holds {dtype}; --dtype same keeps the input's")
         return [own.stored if own.floats is own.stored else own.floats.astype(dtype, copy=False) for own in results]
     remedy = "--dtype float32" + ("" if document.takes_any_dtype else ", which writes a TIFF (-o NAME.tif)")
-    note(f"warning: {finding.replace(' would ', ' does ')}; to avoid that, give {remedy}")
+    note(f"warning: {cause} {spoiled.harm}; to avoid that, give {remedy}")
     return [result.stored for result in results]

@@ -40,15 +40,15 @@ def check_array(path: Path, shape: tuple[int, ...], axes: int | None, channel_ax
 
 def check_table(path: Path, file: BinaryIO, delimiter: str | None) -> None:
     """Refuse a table from a count of its separators: `delimiter`, or else whichever usual one is most frequent."""
-    counts, words = np.zeros(256, int), 0
+    marks = "\t;|, " if delimiter is None else delimiter
+    counts = dict.fromkeys("\n\r" + marks, 0)
     while piece := file.read(2**20):
         codes = np.frombuffer(piece.replace(b"\0", b""), np.uint8)  # Zeros pad the letters of UTF-16 and UTF-32.
-        counts += np.bincount(codes, minlength=256)
         blank = codes <= ord(" ")
-        words += int(np.sum(blank[1:] > blank[:-1]))  # Every blank that follows something else ends a word.
-    lines = max(counts[ord("\n")], counts[ord("\r")])
-    marks = "\t;|, " if delimiter is None else delimiter
-    cells = max((words if mark == " " else counts[ord(mark) % 256] for mark in marks), default=0)
+        for mark in counts:
+            # Every blank that follows something else ends a word.
+            counts[mark] += int(np.count_nonzero(blank[1:] > blank[:-1] if mark == " " else codes == ord(mark) % 256))
+    lines, cells = max(counts["\n"], counts["\r"]), max(map(counts.__getitem__, marks), default=0)
     check(path, lines, MAX_TABLE_LINES, "lines")
     check(path, cells, MAX_TABLE_CELLS, "cells")
     check(path, cells // (lines + 1), MAX_SIGNALS, "columns or more")
