@@ -15,7 +15,7 @@ def is_mosaic(channels: np.ndarray) -> bool:
     for shape in ((3, 1), (1, 3)):
         first, second, third = complete_windows(channels[0], shape).T
         if len(first) >= LEAST_SIDE**2 / 2 and np.abs(first - second).sum() > CONTRAST * np.abs(first - third).sum():
-            return True
+            return not np.isnan(as_planes(channels)).all(axis=(2, 3)).any()  # Each plane needs data of its own.
     return False
 
 

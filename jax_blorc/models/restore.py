@@ -91,7 +91,8 @@ def _restored_group(model: Model, channels: np.ndarray, sigma: Sigma | None, mea
         restored = zip(planes, _restored_channels(model, planes, measure(planes, is_mosaic=True)), strict=True)
         yield interleaved(np.array([plane if x is None else x for plane, x in restored]), channels.shape[1:])
         return
-    channels, wrappings = without_wraps(channels)
+    is_exact = isinstance(sigma, float) and not sigma
+    channels, wrappings = (channels, {}) if is_exact else without_wraps(channels)
     restored_channels = _restored_channels(model, channels, measure(channels) if sigma is None else sigma)
     for index, values in enumerate(restored_channels):
         values = channels[index] if values is None and wrappings else values
