@@ -41,6 +41,8 @@ def harm_of_rounding(data: np.ndarray, exact: np.ndarray, stored: np.ndarray) ->
     # What noise is left in a result grows with its detail: from a hundredth in a flat one to a third in a busy one.
     steps = np.abs(np.diff(exact))
     detail = (np.nansum(steps) / max(np.isfinite(steps).sum(), 1)) ** 2
+    if detail > removed and added <= 0.25:  # So busy a result has gained little, and nothing was clipped.
+        return None
     left = np.clip(detail, removed / 100, removed / 3)
     gain, loss = (10 * math.log10(ratio) for ratio in (removed / left, 1 + added / left)) if left else (0, math.inf)
     return "undo much of the gain" if loss > max(MOST_LOSS * gain, LEAST_LOSS) else None

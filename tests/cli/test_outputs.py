@@ -50,6 +50,8 @@ def test_ordinary_noise_keeps_the_dtype_unless_another_is_asked_for(run, rng):
     )
     run("denoise a.tif -o c.tif --dtype float64")
     np.testing.assert_array_equal(np.rint(tifffile.imread("c.tif")), tifffile.imread("b.tif"))
+    tifffile.imwrite("clean.tif", CAMERA)
+    assert "round" not in run("denoise clean.tif -o e.tif", notes=True)
     assert "warning" in run("denoise a.tif -o d.tif --dtype int8", notes=True)
 
 
