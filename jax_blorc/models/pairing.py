@@ -178,7 +178,7 @@ def _from_white_noise(noisy: Signals, sigma: float) -> Pairing:
 
 def _noise_to_learn_for(signal: np.ndarray) -> Noise:
     """A doubt only warns: the cautious level may be 0, and a checkpoint holds a checksum of data scaled by this one."""
-    noise, _, doubt = readings_of(signal[None, None].astype(np.float64))
+    noise, _, doubt = readings_of(signal[None, None].astype(np.float64), has_scene=False)
     if doubt and is_considerable(signal[None, None], noise):
         message = (
             f"What was measured as noise may be part of the signal: {doubt}. The model would learn to remove it. "

@@ -11,6 +11,7 @@ from references import rms
 from skimage import data
 
 import jax_blorc as blorc
+from experiments.harm_cases import spots
 
 CAMERA = data.camera()[60:140, 200:290]
 
@@ -88,7 +89,7 @@ def test_a_tiff_is_a_volume_on_request(run, rng):
 def test_each_doubtful_file_gets_its_own_warning(run, rng):
     Path("in").mkdir()
     for name in "ab":
-        np.save(f"in/{name}.npy", rng.normal(CAMERA, 3) + rng.normal(0, 30, (len(CAMERA), 1)))
+        np.save(f"in/{name}.npy", rng.poisson(spots(rng)))
     said = run("denoise in -o out", notes=True)
     assert all(f"{name}.npy: What was measured as noise" in said for name in "ab")
     assert "warning" not in run("denoise in -o unguarded --no-guard", notes=True)
