@@ -23,7 +23,7 @@ def kept_flux(ratio: float, width: float, count: int, random: np.random.Generato
 
 def main(argv: list[str] | None = None) -> None:
     arguments = common.parser(__doc__).parse_args(argv)
-    random, count = np.random.default_rng(0), 4 if arguments.quick else 16
+    random, count = np.random.default_rng(0), 8 if arguments.quick else 16
     shares = {
         f"width {width}": {f"peak SNR {ratio}": kept_flux(ratio, width, count, random) for ratio in RATIOS}
         for width in WIDTHS

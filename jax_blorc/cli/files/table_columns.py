@@ -43,9 +43,15 @@ def choose_columns(
         values = _values(path, layout, index, names[index], mark)
         return Column(index, names[index], cells[index], mark, np.where(is_marked(values, markers), np.nan, values))
 
+    def numbers_in(index: int) -> np.ndarray:
+        try:
+            return read(index).values
+        except FileError:  # Error bars such as "<0.1" are of no use, but are no reason to stop.
+            return np.full(len(layout.body), np.nan)
+
     named = look_up(path, names, wanted, "column", layout.aliases) if wanted else []
     others = [index for index in numeric if index not in named]
-    errors, reasons = find_error_bars(names, others, named or numeric, lambda index: read(index).values)
+    errors, reasons = find_error_bars(names, others, named or numeric, numbers_in)
     if wanted:
         chosen = [replace(read(index), errors=errors.get(index)) for index in named]
         if layout.named_by_comment:

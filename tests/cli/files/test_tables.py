@@ -191,3 +191,8 @@ def test_an_error_that_is_signed_or_asked_for_is_a_signal(table):
     assert len(table("speed,speed_error\n7,1\n5,-2\n8,1\n6,-1\n").signals) == 2
     assert len(table("flux,flux_err\n7,1\n5,2\n8,1\n6,1\n", columns="flux,flux_err").signals) == 2
     assert len(table("t,error\n1,1\n2,2\n3,1\n4,1\n").signals) == 1
+
+
+def test_error_bars_that_are_no_numbers_do_not_stop_the_reading(table):
+    (signal,) = table("flux,flux_err\n7,1\n5,<0.1\n8,1\n6,1\n", columns="flux").signals
+    assert signal.values.tolist() == [7, 5, 8, 6] and np.isnan(signal.errors).all()
