@@ -25,11 +25,11 @@ from jax_blorc.models.noise.guard import TOLERATED
 from jax_blorc.models.noise.measure import noise_of
 from jax_blorc.models.noise.white import estimate_noise
 from jax_blorc.models.restore import restore_measuring
+from jax_blorc.models.rounding import ROUNDING_VARIANCE
 
 MOST_LINES = 5  # Of measured noise, for the signals of one stack.
 SAME_FORMAT = {".jpeg": ".jpg", ".tiff": ".tif", ".tsv": ".txt", ".csv": ".txt", ".dat": ".txt"}
 PICTURES = (".png", ".jpg")  # They hold no other dtype, so with --dtype they become TIFFs.
-ROUNDING_NOISE = 12**-0.5  # Of whole numbers.
 
 
 def run(arguments: Namespace) -> int:
@@ -142,7 +142,7 @@ def _denoise_item(
 def _white_level(item: Item, model_name: str) -> float:
     """A blur leaves little but noise at the high frequencies, where this estimate looks."""
     sigma = estimate_noise(item.values, axes=item.axes, channel_axis=item.channel_axis)
-    sigma = max(sigma, ROUNDING_NOISE) if item.values.dtype.kind in "iu" else sigma
+    sigma = max(sigma, ROUNDING_VARIANCE**0.5) if item.values.dtype.kind in "iu" else sigma
     say(f"{item.label}: model {model_name}, sigma {sigma:.4g} (measured as white)")
     return sigma
 
