@@ -10,6 +10,7 @@ import optax
 from jax import Array, lax
 
 from jax_blorc.learning.defaults import OptionsSchedule
+from jax_blorc.operators.arrays import Shape
 from jax_blorc.operators.forward import ForwardModel
 from jax_blorc.solver.options import Options
 
@@ -56,9 +57,12 @@ def _has_fields(tree: Any) -> bool:
     return hasattr(tree, "__dict__") and not jax.tree_util.all_leaves([tree])
 
 
-def of_forward_model(A: ForwardModel, x: Array) -> dict[str, Any]:
-    """Its fields, and what it makes of a batch x, since a field may be a function."""
-    response = A.apply(x)[0].ravel()
+def of_forward_model(A: ForwardModel, shape: Shape, dtype: Any) -> dict[str, Any]:
+    """Its fields, and what it makes of a fixed signal of this shape, since a field may be a function."""
+    # The data, and the arrays that go with each signal, may lie in other processes. They have checksums.
+    shared = A.with_own({name: jnp.ones((), own.dtype) for name, own in A.own_arrays().items()})
+    probe = jnp.cos(jnp.arange(math.prod(shape), dtype=jnp.float32) ** 0.7).reshape(1, *shape).astype(dtype)
+    response = shared.apply(probe).ravel()
     response = response / jnp.maximum(jnp.max(jnp.abs(response)), jnp.finfo(response.dtype).tiny).astype(response.dtype)
     pattern = jnp.cos(jnp.arange(response.size) ** 0.5).astype(response.dtype)
     distance = jnp.linalg.norm(response - pattern)

@@ -158,7 +158,7 @@ def _shuffled_pairs(
 
     sizes = np.minimum(batch_size, count - batch_size * np.arange(steps))
     settings = {"data": fingerprint.of_arrays((clean, noisy, A)), "batch size": batch_size, "border": border}
-    settings[fingerprint.DETAILS] = fingerprint.of_forward_model(A, clean)
+    settings[fingerprint.DETAILS] = fingerprint.of_forward_model(A, clean.shape[1:], clean.dtype)
     data = devices.split((clean, noisy, by_pair))
     return Source(plan, visit, sizes, A.with_own(dict.fromkeys(by_pair)), data, devices.split(warm), settings)
 

@@ -146,8 +146,7 @@ def fit_model(
         # The start that follows depends on rounding, and a resumed run has no need of it.
         source.settings["starting point"] = fingerprint.of_arrays(start)
         source.settings["forward model"] = fingerprint.of_arrays(instrument.example)
-        probe = jnp.cos(jnp.arange(math.prod(shape), dtype=jnp.float32) ** 0.7).reshape(1, *shape)
-        source.settings[fingerprint.DETAILS] = fingerprint.of_forward_model(instrument.example, probe)
+        source.settings[fingerprint.DETAILS] = fingerprint.of_forward_model(instrument.example, shape, jnp.float32)
         if resume is None:
             if W is None:
                 settings: dict[str, Any] = {"augment": augment, "zero_mean": zero_mean, "mesh": mesh}
