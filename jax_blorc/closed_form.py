@@ -9,7 +9,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from jax_blorc.operators.batch import matmul
+from jax_blorc.numerics.batch import matmul
 
 __all__ = ["differential", "gradient", "minimiser", "sign_pattern"]
 

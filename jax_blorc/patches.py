@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jax_blorc.operators.arrays import in_native_order
+from jax_blorc.numerics.arrays import in_native_order
 
 __all__ = ["assemble", "extract"]
 

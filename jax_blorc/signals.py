@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jax_blorc.operators.arrays import in_native_order
-from jax_blorc.operators.batch import matmul
+from jax_blorc.numerics.arrays import in_native_order
+from jax_blorc.numerics.batch import matmul
 from jax_blorc.transforms import dct
 
 __all__ = ["add_noise", "dct_sparse", "harmonics", "piecewise_constant", "psnr", "recorrupt", "stripes"]

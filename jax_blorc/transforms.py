@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jax_blorc.operators.arrays import as_floats
-from jax_blorc.operators.convolution import Convolution
-from jax_blorc.operators.differences import Differences, unit_differences
+from jax_blorc.numerics.arrays import as_floats
+from jax_blorc.operators.regularizers.convolution import Convolution
+from jax_blorc.operators.regularizers.differences import Differences, unit_differences
 
 __all__ = ["centering", "dct", "dct_filters", "difference_filters", "finite_difference", "identity", "total_variation"]
 

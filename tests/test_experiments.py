@@ -9,7 +9,7 @@ from references import matrix_of
 from skimage import data
 
 import jax_blorc as blorc
-from experiments import train_shipped
+from experiments.recipes import train_shipped
 from experiments.variation import total_variation
 
 pytestmark = pytest.mark.slow

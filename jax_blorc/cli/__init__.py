@@ -1,4 +1,4 @@
-"""Layer 6: the `jax-blorc` command, and its plots."""
+"""The `jax-blorc` command, and its plots."""
 
 import atexit
 import gc
@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), kept_programs():
             warnings.showwarning = lambda message, *details, **more: note(f"warning: {message}")
-            return importlib.import_module(f"jax_blorc.cli.{arguments.command}").run(arguments)
+            return importlib.import_module(f"jax_blorc.cli.commands.{arguments.command}").run(arguments)
     except Exception as error:
         note(f"error: {explain(error)}")
         return 1

@@ -16,7 +16,7 @@ import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 from jax_blorc.cli.traces import traced_once
-from jax_blorc.models.correction import BUDGETED_SOLVE
+from jax_blorc.restoring.correction import BUDGETED_SOLVE
 
 MOST_ENTRIES = 100
 LEAST_SECONDS = 0.1  # A program that compiles faster is not kept.

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from tqdm import tqdm
 
 from jax_blorc.learning.loop import FitResult
-from jax_blorc.models.harm import HarmWarning
+from jax_blorc.stacks.harm import HarmWarning
 
 MOST_WARNINGS = 3
 

@@ -8,7 +8,7 @@ from tqdm import tqdm
 from jax_blorc.cli.console import explain, note
 from jax_blorc.cli.files.document import FileError
 from jax_blorc.cli.files.reading import SUFFIXES, is_stray, list_folder
-from jax_blorc.models.atomic import check_writable
+from jax_blorc.storage.atomic import check_writable
 
 MOST_NAMED = 10
 

@@ -14,9 +14,9 @@ from jax_blorc.cli.console import note
 from jax_blorc.cli.files.document import Document, FileError, Signal
 from jax_blorc.cli.files.reading import read
 from jax_blorc.cli.folders import files_at
-from jax_blorc.models.layout import KINDS, Layout
 from jax_blorc.models.model import Model
-from jax_blorc.models.storage import PRETRAINED, load, pretrained
+from jax_blorc.stacks.layout import KINDS, Layout
+from jax_blorc.storage.model_file import PRETRAINED, load, pretrained
 
 SHORTEST_IMAGE_SIDE = 16  # A narrower array may as well be a table.
 

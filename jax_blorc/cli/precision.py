@@ -7,8 +7,8 @@ import numpy as np
 from jax_blorc.cli.console import note
 from jax_blorc.cli.files.document import Document, FileError
 from jax_blorc.cli.inputs import Item
-from jax_blorc.models.layout import Layout
-from jax_blorc.models.rounding import harm_of_rounding, rounded
+from jax_blorc.restoring.rounding import harm_of_rounding, rounded
+from jax_blorc.stacks.layout import Layout
 
 FLOAT32_HOLDS = 2**20  # Whole numbers up to this, and sixteenths between them.
 

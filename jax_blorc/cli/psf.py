@@ -9,7 +9,7 @@ from jax_blorc.cli.files.document import Document, FileError
 from jax_blorc.cli.files.reading import read
 from jax_blorc.cli.inputs import Item
 from jax_blorc.cli.psf_mending import centred, unwrapped, without_background
-from jax_blorc.models.layout import KINDS
+from jax_blorc.stacks.layout import KINDS
 
 
 def read_psf(path: Path) -> np.ndarray:

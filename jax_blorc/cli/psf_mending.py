@@ -4,8 +4,8 @@ import functools
 
 import numpy as np
 
-from jax_blorc.models.noise.differences import robust_spread
-from jax_blorc.models.resampling import blurred
+from jax_blorc.noise.differences import robust_spread
+from jax_blorc.stacks.resampling import blurred
 
 Mended = tuple[np.ndarray, str | None]
 

@@ -1,1 +1,1 @@
-"""Layer 4: the training step, and the loops over it."""
+"""The training step, and the loops over it. Start at `step.py`."""

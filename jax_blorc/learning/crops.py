@@ -13,8 +13,8 @@ from jax_blorc.learning import fingerprint
 from jax_blorc.learning.devices import Devices
 from jax_blorc.learning.loop import Source
 from jax_blorc.learning.step import Batch, StepInfo, TrainState
-from jax_blorc.operators.arrays import Shape
-from jax_blorc.regularizers.links import all_others
+from jax_blorc.numerics.arrays import Shape
+from jax_blorc.reweighting.links import all_others
 
 STEPS_PER_EPOCH = 100
 LINKED_SHARE = 0.9  # In the other steps each channel is on its own, so that the model also serves a single one.

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jax_blorc.operators.batch import matmul
-from jax_blorc.operators.forward import ForwardModel
-from jax_blorc.operators.regularizer import Regularizer
-from jax_blorc.regularizers.scheme import as_scheme
+from jax_blorc.numerics.batch import matmul
+from jax_blorc.operators.forward.base import ForwardModel
+from jax_blorc.operators.regularizers.base import Regularizer
+from jax_blorc.reweighting.scheme import as_scheme
 from jax_blorc.solver.options import Options
 from jax_blorc.transforms import dct
 

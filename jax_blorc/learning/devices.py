@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jax_blorc.operators.batch import each
+from jax_blorc.numerics.batch import each
 
 AXIS = "blorc_batch"
 

@@ -10,8 +10,8 @@ import optax
 from jax import Array, lax
 
 from jax_blorc.learning.defaults import OptionsSchedule
-from jax_blorc.operators.arrays import Shape
-from jax_blorc.operators.forward import ForwardModel
+from jax_blorc.numerics.arrays import Shape
+from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.solver.options import Options
 
 DETAILS = "details"  # Settings that are compared only where both runs have them, since a checkpoint may predate one.

@@ -24,11 +24,11 @@ from jax_blorc.learning.defaults import (
 from jax_blorc.learning.devices import Devices
 from jax_blorc.learning.loop import FitResult, Source, check_count, exact, run_epochs
 from jax_blorc.learning.step import Batch, StepInfo, TrainState
-from jax_blorc.operators.arrays import as_array, as_complex, parameters_of, working_dtype
-from jax_blorc.operators.batch import everywhere, signal_axes
-from jax_blorc.operators.forward import ForwardModel
+from jax_blorc.numerics.arrays import as_array, as_complex, parameters_of, working_dtype
+from jax_blorc.numerics.batch import everywhere, signal_axes
+from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.kinds import as_forward_model
-from jax_blorc.regularizers.scheme import Scheme, as_scheme
+from jax_blorc.reweighting.scheme import Scheme, as_scheme
 from jax_blorc.signals import psnr
 from jax_blorc.solver import arguments
 from jax_blorc.solver.options import Options, WarmStart, out_of_reach

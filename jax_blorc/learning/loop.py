@@ -15,7 +15,7 @@ from jax_blorc.learning import fingerprint, threads
 from jax_blorc.learning.defaults import OptionsSchedule
 from jax_blorc.learning.devices import Devices
 from jax_blorc.learning.step import Batch, StepInfo, TrainState, step_on, train_init
-from jax_blorc.operators.arrays import parameters_of
+from jax_blorc.numerics.arrays import parameters_of
 from jax_blorc.solver.options import ConvergenceWarning, Options
 
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jax_blorc.operators.arrays import fixed_part_of, joined, parameters_of
-from jax_blorc.operators.batch import each, total
-from jax_blorc.regularizers.scheme import as_scheme
+from jax_blorc.numerics.arrays import fixed_part_of, joined, parameters_of
+from jax_blorc.numerics.batch import each, total
+from jax_blorc.reweighting.scheme import as_scheme
 from jax_blorc.solver.api import DEFAULTS
 from jax_blorc.solver.options import Options, Solution, WarmStart
 

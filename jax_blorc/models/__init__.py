@@ -1,1 +1,1 @@
-"""Layer 5: models for whole images and series, and their files."""
+"""`Model`: what was learned, as a pure function of noisy data. The shipped models lie here too."""

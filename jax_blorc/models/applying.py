@@ -11,14 +11,14 @@ import numpy as np
 from jax import Array, lax
 
 from jax_blorc import patches
-from jax_blorc.models.noise.differences import NOISE_ALONE, OUTLIER_FACTOR, OUTLIER_QUANTILE
-from jax_blorc.operators.arrays import Shape, broadcast, cast_floats, is_concrete, opaque, result_dtype, working_dtype
-from jax_blorc.operators.batch import each, matmul, signal_axes
-from jax_blorc.operators.forward import Identity
-from jax_blorc.operators.mask import Weighting
+from jax_blorc.noise.differences import NOISE_ALONE, OUTLIER_FACTOR, OUTLIER_QUANTILE
+from jax_blorc.numerics.arrays import Shape, broadcast, cast_floats, is_concrete, opaque, result_dtype, working_dtype
+from jax_blorc.numerics.batch import each, matmul, signal_axes
+from jax_blorc.operators.forward.base import Identity
+from jax_blorc.operators.forward.mask import Weighting
 from jax_blorc.operators.parts import merged, split
-from jax_blorc.regularizers.links import all_others
-from jax_blorc.regularizers.scheme import as_scheme
+from jax_blorc.reweighting.links import all_others
+from jax_blorc.reweighting.scheme import as_scheme
 from jax_blorc.solver.arguments import fit_together
 from jax_blorc.solver.batching import per_device
 from jax_blorc.solver.options import Options, Solution, Status, WarmStart

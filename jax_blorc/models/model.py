@@ -12,9 +12,9 @@ from jax.typing import ArrayLike
 from jax_blorc.learning.loop import History, check_count
 from jax_blorc.models.applying import apply_model, for_problem_of, options_of
 from jax_blorc.models.reconstructing import SETTLED, reconstruct_with
-from jax_blorc.operators.arrays import as_array, as_floats, fixed_part_of, is_concrete, is_none, joined
+from jax_blorc.numerics.arrays import as_array, as_floats, fixed_part_of, is_concrete, is_none, joined
 from jax_blorc.operators.kinds import as_forward_model
-from jax_blorc.regularizers.scheme import as_scheme
+from jax_blorc.reweighting.scheme import as_scheme
 from jax_blorc.solver.options import Options
 
 # The fields that are not arrays.

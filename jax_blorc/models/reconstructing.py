@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array
 
 from jax_blorc.models.applying import mixed_channels, strength_of
-from jax_blorc.operators.arrays import Shape, as_complex, broadcast, cast_floats, opaque, result_dtype, working_dtype
-from jax_blorc.operators.batch import each
-from jax_blorc.operators.forward import ForwardModel
-from jax_blorc.operators.margins import WithMargins, free_margin
-from jax_blorc.operators.normalising import flat_fit, normalised
-from jax_blorc.regularizers.links import all_others
-from jax_blorc.regularizers.rounds import solve_in_rounds
-from jax_blorc.regularizers.scheme import Scheme, as_scheme
+from jax_blorc.numerics.arrays import Shape, as_complex, broadcast, cast_floats, opaque, result_dtype, working_dtype
+from jax_blorc.numerics.batch import each
+from jax_blorc.operators.forward.base import ForwardModel
+from jax_blorc.operators.forward.margins import WithMargins, free_margin
+from jax_blorc.operators.forward.normalising import flat_fit, normalised
+from jax_blorc.reweighting.links import all_others
+from jax_blorc.reweighting.rounds import solve_in_rounds
+from jax_blorc.reweighting.scheme import Scheme, as_scheme
 from jax_blorc.solver.arguments import fit_together, own_arrays_for
 from jax_blorc.solver.batching import per_device
 from jax_blorc.solver.options import Options, Solution, Status

@@ -1,1 +1,1 @@
-"""Layer 1: linear operators. `regularizer.py` and `forward.py` define the two protocols; each kind has one file."""
+"""Linear maps: W in `regularizers`, A in `forward`, and here those that serve as either."""

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_blorc.operators.batch import each, highest, varying_like
+from jax_blorc.numerics.batch import each, highest, varying_like
 from jax_blorc.operators.cpu import one_kernel
 
 STIFFEST = 1e27  # The limit on Θ in float64. Beyond it Θ·eps² comes near 1, and refinement no longer shrinks an error.

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jax_blorc.operators.arrays import cast_floats
+from jax_blorc.numerics.arrays import cast_floats
 
 # `one_kernel` relies on a detail of XLA. Raise this once tests/operators/test_cpu.py passes on a newer JAX.
 HAS_KERNELS = jax.__version_info__[:2] <= (0, 12)

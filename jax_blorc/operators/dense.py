@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_blorc.operators.arrays import Shape, as_floats
-from jax_blorc.operators.batch import basis, matmul, ratio, safe_norm
+from jax_blorc.numerics.arrays import Shape, as_floats
+from jax_blorc.numerics.batch import basis, matmul, ratio, safe_norm
 from jax_blorc.operators.cpu import at, one_kernel, put
-from jax_blorc.operators.finishing import pin_null_space
-from jax_blorc.operators.forward import ForwardModel
-from jax_blorc.operators.regularizer import Regularizer
-from jax_blorc.operators.shifted import Factors, ShiftedSystem
+from jax_blorc.operators.forward.base import ForwardModel
+from jax_blorc.operators.regularizers.base import Regularizer
+from jax_blorc.operators.systems.shifted import Factors, ShiftedSystem
+from jax_blorc.operators.systems.written_out import pin_null_space
 
 
 @jax.tree_util.register_dataclass

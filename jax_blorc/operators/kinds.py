@@ -5,10 +5,10 @@ from typing import Any
 
 import jax
 
-from jax_blorc.operators.convolution import Convolution
 from jax_blorc.operators.dense import Dense
-from jax_blorc.operators.forward import ForwardModel, Identity
-from jax_blorc.operators.regularizer import Regularizer
+from jax_blorc.operators.forward.base import ForwardModel, Identity
+from jax_blorc.operators.regularizers.base import Regularizer
+from jax_blorc.operators.regularizers.convolution import Convolution
 from jax_blorc.operators.sparse import Sparse
 
 STORED = (Convolution, Sparse, Dense)

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_blorc.operators.arrays import Shape
-from jax_blorc.operators.derived import Derived
-from jax_blorc.operators.forward import Curvature, ForwardModel
-from jax_blorc.operators.regularizer import Regularizer, Update
-from jax_blorc.operators.shifted import ShiftedSystem
+from jax_blorc.numerics.arrays import Shape
+from jax_blorc.operators.forward.base import Curvature, ForwardModel
+from jax_blorc.operators.forward.derived import Derived
+from jax_blorc.operators.regularizers.base import Regularizer, Update
+from jax_blorc.operators.systems.shifted import ShiftedSystem
 
 
 def split(values: Array, axis: int) -> Array:

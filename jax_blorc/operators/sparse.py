@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_blorc.operators.arrays import Shape, as_floats
-from jax_blorc.operators.batch import ratio
+from jax_blorc.numerics.arrays import Shape, as_floats
+from jax_blorc.numerics.batch import ratio
 from jax_blorc.operators.dense import Dense
-from jax_blorc.operators.forward import ForwardModel
-from jax_blorc.operators.regularizer import Regularizer
-from jax_blorc.operators.shifted import ShiftedSystem
+from jax_blorc.operators.forward.base import ForwardModel
+from jax_blorc.operators.regularizers.base import Regularizer
+from jax_blorc.operators.systems.shifted import ShiftedSystem
 
 
 @jax.tree_util.register_dataclass

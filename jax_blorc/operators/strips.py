@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_blorc.operators.arrays import Shape
-from jax_blorc.operators.batch import matmul, varying_like
-from jax_blorc.operators.regularizer import Update
-from jax_blorc.operators.shifts import rolled_sum, windows
+from jax_blorc.numerics.arrays import Shape
+from jax_blorc.numerics.batch import matmul, varying_like
+from jax_blorc.operators.regularizers.base import Update
+from jax_blorc.operators.regularizers.shifts import rolled_sum, windows
 
 STRIP_BYTES = 112 * 1024  # Of Wx. XLA would share a larger operation among threads, at a loss.
 

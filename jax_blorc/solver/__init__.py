@@ -1,1 +1,1 @@
-"""Layer 2: the solver, its stopping rule and its derivative."""
+"""The minimiser and its derivative. Start at `problem.py`, then `choice.py`."""

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_blorc.operators.batch import choose, repeat_while, varying_like
-from jax_blorc.operators.shifted import Factors
+from jax_blorc.numerics.batch import choose, repeat_while, varying_like
+from jax_blorc.operators.systems.shifted import Factors
 from jax_blorc.solver import anderson
 from jax_blorc.solver.admm import dual_at
 from jax_blorc.solver.balancing import balanced_rho, rho_for_signal

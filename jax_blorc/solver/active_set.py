@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_blorc.operators.batch import highest, matmul, repeat_while
+from jax_blorc.numerics.batch import highest, matmul, repeat_while
 from jax_blorc.operators.cpu import at
 from jax_blorc.solver.batching import one_at_a_time
 from jax_blorc.solver.problem import Candidate, Problem

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 from jax import Array, lax
 
-from jax_blorc.operators.batch import within
-from jax_blorc.operators.regularizer import Update
-from jax_blorc.operators.shifted import Factors
+from jax_blorc.numerics.batch import within
+from jax_blorc.operators.regularizers.base import Update
+from jax_blorc.operators.systems.shifted import Factors
 from jax_blorc.solver.problem import Problem
 
 RELAXATION = 1.7  # α

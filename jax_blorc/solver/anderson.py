@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_blorc.operators.batch import each, totals
+from jax_blorc.numerics.batch import each, totals
 
 # Relative damping of the least-squares problem. It caps the coefficients when the moves are alike.
 DAMPING = 1e-6

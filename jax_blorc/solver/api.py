@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jax_blorc.operators.arrays import as_array, as_complex, cast_floats, opaque, result_dtype, working_dtype
-from jax_blorc.operators.batch import anywhere, each, everywhere, varying_like, zero_padded
-from jax_blorc.operators.forward import ForwardModel
+from jax_blorc.numerics.arrays import as_array, as_complex, cast_floats, opaque, result_dtype, working_dtype
+from jax_blorc.numerics.batch import anywhere, each, everywhere, varying_like, zero_padded
+from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.kinds import as_forward_model, as_regularizer
-from jax_blorc.operators.regularizer import Regularizer
+from jax_blorc.operators.regularizers.base import Regularizer
 from jax_blorc.solver import arguments
 from jax_blorc.solver.arguments import Signals
 from jax_blorc.solver.batching import fold_vmap, per_device

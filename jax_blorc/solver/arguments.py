@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jax_blorc.operators.arrays import Shape, as_array, broadcast, is_concrete, working_dtype
-from jax_blorc.operators.forward import ForwardModel
-from jax_blorc.operators.regularizer import Regularizer
+from jax_blorc.numerics.arrays import Shape, as_array, broadcast, is_concrete, working_dtype
+from jax_blorc.operators.forward.base import ForwardModel
+from jax_blorc.operators.regularizers.base import Regularizer
 from jax_blorc.solver.options import Solution, WarmStart
 
 

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jax_blorc.operators.batch import total, totals
+from jax_blorc.numerics.batch import total, totals
 from jax_blorc.solver.problem import Problem
 from jax_blorc.solver.stopping import Verdict
 

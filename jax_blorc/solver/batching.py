@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
 
-from jax_blorc.operators.batch import anywhere, repeat_while
+from jax_blorc.numerics.batch import anywhere, repeat_while
 from jax_blorc.operators.cpu import at, put
 
 VECTOR = 8  # Groups are a multiple of this in size, to fill the vector registers.

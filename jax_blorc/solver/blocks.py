@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_blorc.operators.arrays import cast_floats
-from jax_blorc.operators.batch import matmul, within
-from jax_blorc.operators.regularizer import Update
-from jax_blorc.operators.shifted import Factors
+from jax_blorc.numerics.arrays import cast_floats
+from jax_blorc.numerics.batch import matmul, within
+from jax_blorc.operators.regularizers.base import Update
+from jax_blorc.operators.systems.shifted import Factors
 from jax_blorc.solver.admm import RELAXATION, Iterate, correction_at, dual_at, iterate, unclipped_dual_at
 from jax_blorc.solver.problem import Problem
 from jax_blorc.solver.stopping import Verdict, judge

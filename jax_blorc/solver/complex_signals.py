@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_blorc.operators.forward import ForwardModel
+from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.parts import EachPart, OnParts, merged, split
-from jax_blorc.operators.regularizer import Regularizer
+from jax_blorc.operators.regularizers.base import Regularizer
 from jax_blorc.solver.arguments import Signals
 from jax_blorc.solver.options import Solution, Status
 

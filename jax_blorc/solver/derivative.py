@@ -16,8 +16,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_blorc.operators.forward import ForwardModel
-from jax_blorc.operators.regularizer import Regularizer
+from jax_blorc.operators.forward.base import ForwardModel
+from jax_blorc.operators.regularizers.base import Regularizer
 from jax_blorc.solver.batching import fold_vmap
 from jax_blorc.solver.minimise import Minimum, solve_kkt
 from jax_blorc.solver.options import Options

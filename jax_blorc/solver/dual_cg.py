@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_blorc.operators.batch import each, matmul, norm, ratio, repeat_while
-from jax_blorc.operators.cg import conjugate_gradients
-from jax_blorc.operators.shifted import Factors
+from jax_blorc.numerics.batch import each, matmul, norm, ratio, repeat_while
+from jax_blorc.numerics.cg import conjugate_gradients
+from jax_blorc.operators.systems.shifted import Factors
 from jax_blorc.solver.problem import Candidate, Problem
 
 FLOAT32_REDUCTION = 2e-5  # As far as one round in float32 can be trusted to shrink a residual.

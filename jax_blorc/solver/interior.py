@@ -15,8 +15,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jax_blorc.numerics.batch import each, highest, norm, peak, ratio, repeat_while, total
 from jax_blorc.operators.banded import STIFFEST, Band
-from jax_blorc.operators.batch import each, highest, norm, peak, ratio, repeat_while, total
 from jax_blorc.solver.problem import ROUNDING_ALLOWED, Candidate, Problem
 
 # With several filters, in units of a response's rounding error: where rows give way, and where they count as free.

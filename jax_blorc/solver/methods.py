@@ -13,7 +13,7 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 
 from jax_blorc.operators.cpu import HAS_KERNELS, in_float64
-from jax_blorc.operators.shifted import Factors
+from jax_blorc.operators.systems.shifted import Factors
 from jax_blorc.solver import active_set, interior, multipliers, pivoting, stages
 from jax_blorc.solver.batching import VECTOR, in_groups
 from jax_blorc.solver.options import Options

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_blorc.operators.arrays import cast_floats
-from jax_blorc.operators.batch import each, everywhere, norm, peak, ratio, safe_norm, total
-from jax_blorc.operators.shifted import ShiftedSystem
+from jax_blorc.numerics.arrays import cast_floats
+from jax_blorc.numerics.batch import each, everywhere, norm, peak, ratio, safe_norm, total
+from jax_blorc.operators.systems.shifted import ShiftedSystem
 from jax_blorc.solver.methods import Method, by_best_method
 from jax_blorc.solver.options import Options, Solution, Status, WarmStart
 from jax_blorc.solver.problem import Candidate, Problem, Warm

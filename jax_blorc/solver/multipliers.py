@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jax_blorc.numerics.batch import choose, each, norm, repeat_while
 from jax_blorc.operators.banded import STIFFEST
-from jax_blorc.operators.batch import choose, each, norm, repeat_while
 from jax_blorc.solver.problem import Candidate, Problem
 
 FIRST_RHO = 1e6

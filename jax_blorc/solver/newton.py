@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_blorc.operators.batch import fused_reduce, matmul, norms, ratio, repeat_while
+from jax_blorc.numerics.batch import fused_reduce, matmul, norms, ratio, repeat_while
 from jax_blorc.solver.batching import one_at_a_time
 from jax_blorc.solver.problem import Candidate, Problem
 

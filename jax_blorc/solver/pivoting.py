@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_blorc.operators.batch import choose, matmul, norm, repeat_while, total, varying_like
+from jax_blorc.numerics.batch import choose, matmul, norm, repeat_while, total, varying_like
 from jax_blorc.operators.cpu import at, one_kernel, put
 from jax_blorc.operators.dense import invert_positive
 from jax_blorc.solver.problem import Candidate, Problem, Warm

@@ -16,9 +16,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_blorc.operators.batch import each, norm, ratio, total
-from jax_blorc.operators.regularizer import Regularizer
-from jax_blorc.operators.shifted import ShiftedSystem
+from jax_blorc.numerics.batch import each, norm, ratio, total
+from jax_blorc.operators.regularizers.base import Regularizer
+from jax_blorc.operators.systems.shifted import ShiftedSystem
 
 ROUNDING_ALLOWED = 3e-7  # Relative to the correction. A result that rounding moves by more has not converged.
 LEAST_SIZE = 1e-2  # Of the likely size of the correction, which is 1.

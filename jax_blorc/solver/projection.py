@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_blorc.operators.batch import choose, each, norm, ratio, repeat_while, total, totals
-from jax_blorc.operators.regularizer import Update
+from jax_blorc.numerics.batch import choose, each, norm, ratio, repeat_while, total, totals
+from jax_blorc.operators.regularizers.base import Update
 from jax_blorc.solver.problem import Candidate, Problem
 
 MARGIN = 3.0

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_blorc.operators.batch import varying_like
+from jax_blorc.numerics.batch import varying_like
 from jax_blorc.solver.options import ConvergenceWarning
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_blorc.operators.forward import ForwardModel
-from jax_blorc.operators.regularizer import Regularizer
-from jax_blorc.operators.shifted import Factors, ShiftedSystem
+from jax_blorc.operators.forward.base import ForwardModel
+from jax_blorc.operators.regularizers.base import Regularizer
+from jax_blorc.operators.systems.shifted import Factors, ShiftedSystem
 
 
 class Setup(NamedTuple):

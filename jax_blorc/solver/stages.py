@@ -6,8 +6,8 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jax_blorc.operators.batch import choose, peak
-from jax_blorc.operators.shifted import Factors
+from jax_blorc.numerics.batch import choose, peak
+from jax_blorc.operators.systems.shifted import Factors
 from jax_blorc.solver import newton
 from jax_blorc.solver.accelerated import accelerated_admm
 from jax_blorc.solver.admm import Iterate, dual_at, iterate

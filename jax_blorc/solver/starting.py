@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jax_blorc.operators.batch import choose, repeat_while
-from jax_blorc.operators.shifted import Factors
+from jax_blorc.numerics.batch import choose, repeat_while
+from jax_blorc.operators.systems.shifted import Factors
 from jax_blorc.solver.admm import Iterate, correction_at
 from jax_blorc.solver.problem import Problem, Warm
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_blorc.operators.batch import norms
+from jax_blorc.numerics.batch import norms
 from jax_blorc.solver.problem import Problem
 
 

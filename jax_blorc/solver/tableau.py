@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_blorc.operators.batch import matmul
+from jax_blorc.numerics.batch import matmul
 from jax_blorc.operators.cpu import at, put
 
 CHUNK = 8  # Outer products that are applied together.

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jax_blorc.cli import denoise
+from jax_blorc.cli.commands import denoise
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from references import rms
 from skimage import data
 
 import jax_blorc as blorc
-from experiments.harm_cases import spots
+from experiments.denoising.harm_cases import spots
 
 CAMERA = data.camera()[60:140, 200:290]
 

@@ -10,7 +10,7 @@ import jax_blorc as blorc
 from jax_blorc.cli import main
 from jax_blorc.cli.files.document import FileError
 from jax_blorc.cli.psf import read_psf
-from jax_blorc.models import deconvolving
+from jax_blorc.restoring import deconvolving
 
 PSF = np.array([[0, 0, 0, 0, 40], [0, 0, 0, 90, 0], [7, 30, 120, 0, 0], [0, 0, 60, 0, 0]], np.uint8)
 SCENE = data.camera()[80:140, 210:280].astype(float)

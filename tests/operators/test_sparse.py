@@ -8,7 +8,7 @@ from references import TIGHT, assert_gradient_matches, cvxpy_minimiser, relative
 from scipy import sparse
 
 import jax_blorc as blorc
-from jax_blorc.operators import shifted
+from jax_blorc.operators.systems import shifted
 
 N, KEY = 12, jax.random.key(0)
 CHAIN = 0.1 * np.diff(np.eye(N), axis=0)

@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jax_blorc.operators.convolution import Periodic
-from jax_blorc.operators.regularizer import Regularizer, Update
+from jax_blorc.operators.regularizers.base import Regularizer, Update
+from jax_blorc.operators.regularizers.convolution import Periodic
 
 
 @pytest.mark.parametrize(

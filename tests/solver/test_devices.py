@@ -103,7 +103,7 @@ def test_two_processes_on_loopback_give_the_single_process_result(tmp_path):
     command = [
         sys.executable,
         "-m",
-        "experiments.distributed",
+        "experiments.speed.distributed",
         "--quick",
         "--address",
         address,
@@ -123,7 +123,7 @@ def test_two_processes_on_loopback_give_the_single_process_result(tmp_path):
     assert not list((tmp_path / "1").iterdir())
     saved = blorc.load_checkpoint(tmp_path / "0" / "distributed.checkpoint")
 
-    from experiments.distributed import own_pairs, train
+    from experiments.speed.distributed import own_pairs, train
 
     with jax.enable_x64(False):
         pairs = [np.concatenate(parts) for parts in zip(*(own_pairs(rank, 20) for rank in (0, 1)), strict=True)]

@@ -6,7 +6,7 @@ import pytest
 from references import convolution_matrix, cvxpy_minimiser, relative_error, steps, with_condition
 
 import jax_blorc as blorc
-from experiments.properties import reference
+from experiments.exactness.properties import reference
 from jax_blorc.solver import methods
 
 

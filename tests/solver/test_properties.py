@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import jax_blorc as blorc
-from experiments import properties
-from experiments.random_problems import FAMILIES, SHAPES, random_batch
+from experiments.exactness import properties
+from experiments.exactness.random_problems import FAMILIES, SHAPES, random_batch
 
 
 def variants(*numbers):

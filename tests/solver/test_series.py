@@ -5,7 +5,7 @@ import pytest
 from references import assert_gradient_matches, convolution_matrix, cvxpy_minimiser, relative_error
 
 import jax_blorc as blorc
-from experiments.series import by_clarabel, make_series
+from experiments.speed.series import by_clarabel, make_series
 
 LENGTH = 5000
 

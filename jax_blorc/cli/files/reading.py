@@ -15,8 +15,8 @@ from jax_blorc.cli.files.document import Document, FileError, Signal
 from jax_blorc.cli.files.jpeg import read_jpeg
 from jax_blorc.cli.files.missing import suspected_markers, with_markers_masked
 from jax_blorc.cli.files.png import read_png
-from jax_blorc.cli.files.tables import read_table
-from jax_blorc.cli.files.tiff import read_tiff
+from jax_blorc.cli.files.tables.table import read_table
+from jax_blorc.cli.files.tiff.planes import read_tiff
 
 __all__ = ["SUFFIXES", "Document", "FileError", "Signal", "list_folder", "read"]
 

@@ -162,7 +162,7 @@ def test_cells_are_counted_before_rows_are_split(table, monkeypatch, delimiter):
     ("content", "unit"), [("1,2\n" * 5_000_001, "lines"), ("1 " * 100_009, "columns")], ids=["long", "wide"]
 )
 def test_a_table_is_measured_before_it_is_decoded(table, monkeypatch, content, unit):
-    monkeypatch.delattr("jax_blorc.cli.files.tables.decode")
+    monkeypatch.delattr("jax_blorc.cli.files.tables.table.decode")
     with pytest.raises(FileError, match=f"too large.*{unit}"):
         table(content)
 

@@ -1,0 +1,51 @@
+"""The gain of `restore`, given nothing but the data, on scenes and noises unlike those that its models learned from."""
+
+import warnings
+
+import numpy as np
+
+import jax_blorc as blorc
+from experiments import common
+from experiments.denoising.harm_cases import CASES, UNDECIDABLE, Case, wrapped
+
+LEVELS = (0.03, 0.1, 0.4)  # Of the noise, over the scene's standard deviation.
+
+
+def gain(case: Case, level: float, seed: int) -> tuple[float, bool]:
+    """In dB, and whether `restore` warned."""
+    random = np.random.default_rng(seed)
+    clean = case.scene(random).astype(float)
+    noisy = case.noise(random, clean, level * (30 if case.noise is wrapped else clean.std()))
+    model = blorc.pretrained("series" if clean.ndim == 1 else "photo")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = blorc.restore(model, noisy, channel_axis=-1 if clean.ndim == 3 else None)
+    errors = np.array([noisy - clean, result - clean])
+    before, after = (errors + 180) % 360 - 180 if case.noise is wrapped else errors
+    return 10 * np.log10(np.mean(before**2) / np.mean(after**2)), bool(caught)
+
+
+def _worst_gains(cases: dict[str, Case], seeds: list[int]) -> dict[str, list[float]]:
+    worst = {}
+    for name, case in cases.items():
+        rows = [min(gain(case, level, seed) for seed in seeds) for level in LEVELS]
+        worst[name] = [round(float(decibels), 2) for decibels, _ in rows]
+        print(f"{name:36}" + "".join(f"{decibels:7.2f}{' *'[warned]}" for decibels, warned in rows), flush=True)
+    return worst
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = common.parser(__doc__)
+    parser.add_argument("--seeds", nargs="+", type=int, default=[100, 101, 102], help="each gives one draw of a case")
+    arguments = parser.parse_args(argv)
+    seeds = arguments.seeds[: 1 if arguments.quick else None]
+    gains = _worst_gains(dict(list(CASES.items())[:: 10 if arguments.quick else 1]), seeds)
+    print("Scenes that hold something like noise themselves:")
+    undecidable = _worst_gains(UNDECIDABLE, seeds)
+    print("The worst of each case's draws, in dB, from weak to strong noise. * marks a warning.")
+    summary = {"worst gain": min(map(min, gains.values())), "median gain": np.median(list(gains.values()))}
+    common.report(arguments, "harm", summary | {"gains": gains, "undecidable": undecidable})
+
+
+if __name__ == "__main__":
+    main()

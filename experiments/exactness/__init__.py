@@ -1,0 +1,1 @@
+"""Random problems, judged by independent solvers."""

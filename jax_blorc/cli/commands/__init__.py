@@ -1,0 +1,1 @@
+"""One module for each command, with a `run`, and the baseline, samples and plots that they show."""

@@ -1,0 +1,160 @@
+"""`jax-blorc denoise`."""
+
+import dataclasses
+import functools
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from jax_blorc.cli.console import note, say, warnings_about
+from jax_blorc.cli.files.document import Document, FileError
+from jax_blorc.cli.files.tiff.writing import plain_tiff
+from jax_blorc.cli.folders import for_each_file
+from jax_blorc.cli.inputs import Item, model_for, naming, open_model, read_items
+from jax_blorc.cli.precision import Result, result_of, values_to_write
+from jax_blorc.cli.psf import kernel_for, read_psf
+from jax_blorc.models.model import Model
+from jax_blorc.noise import Noise
+from jax_blorc.noise.differences import neighbour_differences, robust_spread
+from jax_blorc.noise.guard.verdict import TOLERATED
+from jax_blorc.noise.measure import noise_of
+from jax_blorc.noise.white import estimate_noise
+from jax_blorc.restoring.deconvolving import deconvolve
+from jax_blorc.restoring.restore import restore_measuring
+from jax_blorc.restoring.rounding import ROUNDING_VARIANCE
+from jax_blorc.stacks.layout import Layout
+from jax_blorc.storage.atomic import atomic_write, check_writable
+
+MOST_LINES = 5  # Of measured noise, for the signals of one stack.
+SAME_FORMAT = {".jpeg": ".jpg", ".tiff": ".tif", ".tsv": ".txt", ".csv": ".txt", ".dat": ".txt"}
+PICTURES = (".png", ".jpg")  # They hold no other dtype, so with --dtype they become TIFFs.
+
+
+def run(arguments: Namespace) -> int:
+    model = None if arguments.model is None else open_model(arguments.model)
+    psf = None if arguments.psf is None else read_psf(arguments.psf)
+    source, output = arguments.input, arguments.output
+    denoise_file = functools.partial(_denoise_file, model=model, psf=psf, arguments=arguments)
+
+    def name_of(file: Path) -> str:
+        becomes_tiff = _format(file) in PICTURES and arguments.dtype not in ("auto", "same")
+        return file.name + ".tif" * becomes_tiff
+
+    if source.is_dir():
+        for_each_file(source, output, arguments.report, arguments.force, name_of, denoise_file)
+        return 0
+    target, suffix = output / name_of(source) if output.is_dir() else output, Path(name_of(source)).suffix
+    if _format(target) != _format(Path(name_of(source))):
+        rule = "the output keeps the input's format" if suffix == source.suffix else "with --dtype a picture is a TIFF"
+        raise FileError(f"{target}: {rule}, so its name must end in {suffix}")
+    denoise_file(source, target, arguments.report)
+    return 0
+
+
+def _format(path: Path) -> str:
+    return SAME_FORMAT.get(path.suffix.lower(), path.suffix.lower())
+
+
+def _denoise_file(
+    source: Path,
+    target: Path | None,
+    report: Path | None,
+    model: Model | None,
+    psf: np.ndarray | None,
+    arguments: Namespace,
+) -> None:
+    if target is not None:
+        check_writable(target, force=arguments.force)
+    if report is not None:
+        # Importing matplotlib takes a good part of the time for one image.
+        from jax_blorc.cli.commands.plots import check_picture
+        from jax_blorc.cli.commands.report import write_report
+
+        if report.resolve() in (source.resolve(), target and target.resolve()):
+            raise FileError(f"{report}: is the input or the output; give --report a name of its own")
+        check_picture(report, arguments.force)
+    document, items = read_items(source, arguments, model)
+    is_given = arguments.dtype not in ("auto", "same")
+    if is_given and not document.takes_any_dtype and _format(source) != ".txt":
+        document = dataclasses.replace(document, encoder=lambda new: plain_tiff(new[0]), takes_any_dtype=True)
+        note(f"{source}: the TIFF holds the pixels alone, without alpha, orientation or other metadata")
+    dtype = arguments.dtype if is_given and document.takes_any_dtype else None
+    bar = tqdm(items, unit="signal", disable=None if len(items) > 1 else True, leave=False)
+    results = [_denoise_item(item, model, psf, np.dtype(dtype or item.values.dtype), arguments) for item in bar]
+    values = values_to_write(document, results, may_choose=arguments.dtype == "auto")
+    if target is not None:
+        _write(target, document, values, arguments.force)
+    if report is not None:
+        measure = functools.partial(noise_of, white=arguments.white, guard=arguments.guard)
+        write_report(report, list(zip(items, values, strict=True)), measure, arguments.force)
+        say(f"wrote {report}")
+
+
+def _write(target: Path, document: Document, values: list[np.ndarray], force: bool) -> None:
+    shaped = [new.reshape(signal.values.shape) for new, signal in zip(values, document.signals, strict=True)]
+    is_retyped = [new.dtype for new in values] != [signal.values.dtype for signal in document.signals]
+    if is_retyped and _format(document.path) == ".tif":
+        note(f"{target}: a TIFF of another dtype keeps its metadata, but no binary private tags, thumbnails or pyramid")
+    encoded = document.renamed(document.encode(shaped, retype=True), target)
+    with atomic_write(target, force=force) as file:
+        file.write(encoded)
+    say(f"wrote {target}")
+
+
+def _denoise_item(
+    item: Item, model: Model | None, psf: np.ndarray | None, dtype: np.dtype, arguments: Namespace
+) -> Result:
+    missing = item.missing
+    if missing.all():
+        note(f"{item.label}: every sample is missing, so it is left as it is")
+        return result_of(item, np.zeros(missing.shape), dtype)
+    name, model = model_for(item, arguments.model, model)
+    noises: list[Noise] = []
+
+    def measure(channels: np.ndarray, is_mosaic: bool = False) -> Noise:
+        noises.append(noise_of(channels, arguments.white, arguments.guard, is_mosaic=is_mosaic))
+        if len(noises) <= MOST_LINES:
+            say(f"{item.label}: model {name}, {'a mosaic of four planes, ' * is_mosaic}{noises[-1]}")
+        return noises[-1]
+
+    with naming(item.label), warnings_about(item.label):
+        sigma = arguments.sigma
+        if sigma is not None:
+            say(f"{item.label}: model {name}, sigma {sigma:.4g} (given)")
+        elif psf is not None:
+            sigma = _white_level(item, name)
+        elif item.errors is not None and not arguments.white:
+            sigma = _error_bars(item, item.errors, name)
+        if missing.any():
+            note(f"{item.label}: {missing.sum()} empty, NaN or marked samples are treated as missing, and stay so")
+        if psf is None:
+            exact = restore_measuring(model, item.values, sigma, item.channel_axis, measure, np.float64)
+        else:
+            exact = deconvolve(model, item.values, kernel_for(item, psf), sigma, item.channel_axis)
+    if len(noises) > MOST_LINES:
+        levels = np.concatenate([noise.level for noise in noises])
+        say(f"{item.label}: in all {len(noises)} parts, with sigma from {levels.min():.4g} to {levels.max():.4g}")
+    return result_of(item, exact, dtype)
+
+
+def _white_level(item: Item, model_name: str) -> float:
+    """A blur leaves little but noise at the high frequencies, where this estimate looks."""
+    sigma = estimate_noise(item.values, axes=item.axes, channel_axis=item.channel_axis)
+    sigma = max(sigma, ROUNDING_VARIANCE**0.5) if item.values.dtype.kind in "iu" else sigma
+    say(f"{item.label}: model {model_name}, sigma {sigma:.4g} (measured as white)")
+    return sigma
+
+
+def _error_bars(item: Item, errors: np.ndarray, model_name: str) -> np.ndarray | None:
+    """Neighbours differ by at least their noise. Bars that are longer state something else, such as a spread."""
+    if np.isnan(errors).all():
+        return None
+    errors = np.where(np.isnan(errors), np.nanmedian(errors), errors)
+    values, bars = (Layout.of(array, item.axes, item.channel_axis).channels[0] for array in (item.values, errors))
+    share = robust_spread(neighbour_differences(values, bars))
+    share = share if share < TOLERATED else 1.0
+    scaled = f", times {share:.2g}, since the readings scatter less than they say" * (share < 1)
+    say(f"{item.label}: model {model_name}, sigma from its error bars{scaled}")
+    return share * errors

@@ -1,0 +1,1 @@
+"""Tables as text. Start at `table.py`."""

@@ -1,0 +1,1 @@
+"""TIFF files. Start at `planes.py`."""

@@ -1,0 +1,1 @@
+"""From whole images or series to a `Model`. Start at `fit_model.py`."""

@@ -1,0 +1,204 @@
+"""Learn a `Model` from whole images or series."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.sharding import Mesh
+
+from jax_blorc.learning import fingerprint
+from jax_blorc.learning.crops import random_crops
+from jax_blorc.learning.defaults import (
+    OptionsSchedule,
+    default_optimizer,
+    default_options,
+    in_dct_basis,
+    keeping_mean,
+    without_mean,
+)
+from jax_blorc.learning.devices import Devices
+from jax_blorc.learning.loop import FitResult, check_count, options_at, run_epochs
+from jax_blorc.model_training.decorrelating import decorrelated
+from jax_blorc.model_training.pairing import assumes_white_noise, pairing, white_noise_level
+from jax_blorc.model_training.simulating import Instrument, at_best_strength
+from jax_blorc.models.model import Model
+from jax_blorc.noise import Noise
+from jax_blorc.numerics.arrays import cast_floats
+from jax_blorc.operators.forward.base import Identity
+from jax_blorc.operators.forward.margins import free_margin
+from jax_blorc.operators.kinds import as_forward_model
+from jax_blorc.reweighting.scheme import as_scheme
+from jax_blorc.solver.options import Options
+from jax_blorc.transforms import dct_filters
+
+# By the number of signal axes.
+TAPS = {1: (8,), 2: (5, 5), 3: (3, 3, 3)}
+CROP = {1: 256, 2: 48, 3: 16}
+ITERATIONS = {1: 40, 2: 12, 3: 12}
+ITERATIONS_THROUGH_A = {1: 40, 2: 20, 3: 20}
+
+
+def fit_model(
+    clean: Sequence[Any] | None = None,
+    noisy: Sequence[Any] | None = None,
+    *,
+    key: Array,
+    repeat: Sequence[Any] | None = None,
+    sigma: float | tuple[float, float] | Noise | None = None,
+    channel_axis: int | None = None,
+    A: Any = None,
+    random_A: Callable[[Array], Any] | None = None,
+    W: Any = None,
+    steps: int = 3000,
+    batch_size: int = 8,
+    crop: int | None = None,
+    augment: bool = True,
+    zero_mean: bool = True,
+    optimizer: optax.GradientTransformation | None = None,
+    options: OptionsSchedule | None = None,
+    mesh: Mesh | None = None,
+    callback: Callable[[FitResult], Any] | None = None,
+    resume: FitResult | None = None,
+) -> Model:
+    """Learn filters from random crops of whole signals, which may differ in size.
+
+    Give `clean` and `sigma` to add fresh noise at each step, `clean` and `noisy` for fixed pairs, `noisy`
+    and `repeat` for two recordings of each scene, or `noisy` alone, whose noise is measured.
+
+    With `A`, the measurements of `clean` are simulated, and the result is for `model(y, sigma, A=A)`. Training then
+    starts from filters that it first learns for denoising, and tunes the strength before and after.
+
+    Args:
+        clean, noisy: Lists of series, images or volumes, in any one unit.
+        repeat: The scenes of `noisy` again, aligned with them, under independent noise of any kind with mean zero.
+        key: Decides the crops and the noise. The same key gives the same result.
+        sigma: The level of white noise. With `clean` alone it may be a range (low, high) for one model to
+            serve; the model's own `sigma` is then the middle. With `noisy` alone it may be a `Noise`.
+        channel_axis: The axis of colour or other channels in each signal. They are decorrelated as `restore` does it.
+            Without an A, a `Reweighted` with `dilations` learns to read them together.
+        A: A forward model. If it takes signals of one shape, the crops have that shape.
+        random_A: In place of `A`, a JAX function from a key to the forward model of one step.
+        W: The starting point: a `Convolution` or a `Reweighted` of one.
+            Default: `transforms.dct_filters` of 8, 5×5 or 3×3×3 taps.
+        steps, batch_size: An epoch, for `callback` and the history, is about 100 steps.
+        crop: The side of a crop. Default: 256, 48 or 16, or the smallest signal if that is less.
+            Under a `Blur` with valid edges it is the side of y.
+        augment: Whether crops are flipped and turned. Turn it off where direction matters.
+        zero_mean, optimizer, options, mesh, callback, resume: As for `fit`. The model keeps the `smoothing` with
+            which `options` end, by default 0.1. For an exactly ℓ1 model, end them with 0.
+    """
+    check_count("steps", steps)
+    check_count("batch_size", batch_size)
+    split = None if channel_axis is None else decorrelated(clean, noisy, repeat, sigma, channel_axis)
+    if split is not None:
+        clean, noisy, repeat = map(split.data.get, ("clean", "noisy", "repeat"))
+    estimated = clean is None and repeat is None and sigma is None and noisy is not None and assumes_white_noise(resume)
+    pairs = pairing(clean, noisy, repeat, white_noise_level(noisy) if estimated else sigma)
+    versions, level = pairs.versions, pairs.level
+    axes = versions[0][0].ndim
+    start = cast_floats(as_scheme(dct_filters(TAPS[axes], level) if W is None else W).unwrapped(), jnp.float32)
+    side, border = _crop_and_border(start, versions[0], crop)
+    shape, measure, instrument = (side,) * axes, None, _instrument(A, random_A, level, noisy)
+    if instrument is not None:
+        shape, unmeasured = instrument.crop_shape(versions[0], side, is_default=crop is None)
+        # The edges of whole signals are real, and must be learned.
+        border = unmeasured if all(signal.shape == shape for signal in versions[0]) else max(border, unmeasured)
+        level = getattr(start, "sigma", None) or instrument.level(shape)  # A `Reweighted` has a level of its own.
+        margin = free_margin(shape, as_scheme(start).penalty.filter_shape)
+        measure = functools.partial(instrument.measure, level, margin)
+    if zero_mean:  # An offset then changes nothing, and would cost float32 its precision.
+        means = [signal.mean(dtype=np.result_type(signal, np.float64)) for signal in versions[0]]
+        versions = [[(s - mean).astype(_single(s)) for s, mean in zip(v, means, strict=True)] for v in versions]
+
+    links = instrument is None and as_scheme(start).links_channels
+    channels = split.linked_count() if split is not None and links else 1
+    devices = Devices.of(mesh)
+    source, epochs = random_crops(
+        versions,
+        pairs.make_pair,
+        devices,
+        crop=shape,
+        border=border,
+        batch_size=batch_size,
+        steps=steps,
+        augment=augment,
+        measure=measure,
+        channels=channels,
+    )
+    given = 0 if sigma is None or isinstance(sigma, Noise) else sigma
+    source.settings.update(
+        {"noise level": [level, *np.atleast_1d(given).tolist()], "kind of data": f"{clean is None} {noisy is None}"}
+    )
+    if pairs.source:
+        source.settings["source of the noise"] = pairs.source
+    if split is not None:
+        source.settings["linked channels"] = channels
+    if options is None and instrument is not None:
+        options = Options(max_iter=ITERATIONS_THROUGH_A[axes], smoothing=0.1, warn=False)
+    options = default_options(start, Identity()) if options is None else options
+    smoothing = float(options_at(options, jnp.float32(1)).smoothing)
+    if instrument is not None:
+        # The start that follows depends on rounding, and a resumed run has no need of it.
+        source.settings["starting point"] = fingerprint.of_arrays(start)
+        source.settings["forward model"] = fingerprint.of_arrays(instrument.example)
+        source.settings[fingerprint.DETAILS] = fingerprint.of_forward_model(instrument.example, shape, jnp.float32)
+        if resume is None:
+            if W is None:
+                settings: dict[str, Any] = {"augment": augment, "zero_mean": zero_mean, "mesh": mesh}
+                start = fit_model(clean, key=key, sigma=level, steps=math.ceil(steps / 2), **settings).W
+            start = at_best_strength(without_mean(start) if zero_mean else start, source, shape, key, smoothing)
+    if optimizer is None:
+        optimizer = in_dct_basis(default_optimizer(start, level, epochs * len(source.sizes)))
+    if zero_mean:
+        start, optimizer = without_mean(start), keeping_mean(optimizer)
+    result = run_epochs(
+        start, source, devices, key=key, optimizer=optimizer, epochs=epochs,
+        options=options, validate=None, callback=callback, resume=resume,
+    )  # fmt: skip
+    learned = result.W if instrument is None else at_best_strength(result.W, source, shape, key, smoothing)
+    return Model(
+        learned,
+        level,
+        iterations=ITERATIONS[axes],
+        history=result.history,
+        noise_gain=pairs.noise_gain,
+        smoothing=smoothing,
+    )
+
+
+def _instrument(A: Any, random_A: Any, sigma: float, noisy: Any) -> Instrument | None:
+    if A is None and random_A is None:
+        return None
+    if A is not None and random_A is not None:
+        raise ValueError("Give A or random_A, but not both.")
+    if noisy is not None:
+        raise ValueError("With A, give clean and sigma alone. To learn from measurements that you have, use `fit`.")
+    checked = as_forward_model(A)
+    return Instrument(random_A or (lambda key: checked), sigma)
+
+
+def _single(signal: np.ndarray) -> type:
+    return np.complex64 if np.iscomplexobj(signal) else np.float32
+
+
+def _crop_and_border(W: Any, signals: list[np.ndarray], crop: int | None) -> tuple[int, int]:
+    """The crop's side, and its border, whose samples lie under too few filter positions to count."""
+    bank = as_scheme(W).penalty
+    if len(bank.filter_shape) != signals[0].ndim:
+        raise ValueError(
+            f"W must hold filters with {signals[0].ndim} axes, as the signals have, but is "
+            f"{bank.described()}. For a matrix, use `fit` on patches."
+        )
+    taps, smallest = max(bank.filter_shape), min(min(signal.shape) for signal in signals)
+    crop = min(CROP[signals[0].ndim], smallest) if crop is None else crop
+    if not taps < crop <= smallest:
+        raise ValueError(
+            f"Crops of side {crop} must be longer than the filters ({taps}) and fit the smallest signal "
+            f"({smallest}). Leave out short signals, or use shorter filters."
+        )
+    return crop, min(taps - 1, crop // 4)

@@ -1,0 +1,1 @@
+"""Tell whether what was measured as noise is noise. Start at `verdict.py`."""

@@ -1,0 +1,1 @@
+"""The forward models A. Start at `base.py`."""

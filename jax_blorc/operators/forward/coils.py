@@ -1,0 +1,119 @@
+"""Parallel MRI as a forward model."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_blorc.numerics.arrays import Shape, as_flags, as_floats, broadcast
+from jax_blorc.numerics.batch import multiply_spectrum, ratio
+from jax_blorc.operators.forward.base import Curvature, ForwardModel
+from jax_blorc.operators.forward.fourier import symmetrised
+
+OUTSIDE_SHIFT = 0.1  # The region without maps is bounded, so it has none of the lowest frequencies.
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Coils(ForwardModel):
+    """Subsampled k-space of a complex image x, from several coils: y[c] = fftn(maps[c]·x, norm="ortho").
+
+    Attributes:
+        maps: The sensitivities, of shape (coils, *shape of x). y has that shape too.
+        sampled: True where y holds data; the rest is ignored. It is broadcast against the maps.
+        centred: Whether y and `sampled` have the zero frequency in the middle, and the image its origin, as in
+            `fftshift(fftn(ifftshift(maps[c]·x)))`. That is SigPy's convention. By default both come first.
+    """
+
+    maps: Array
+    sampled: Array
+    centred: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    any_precision = True
+
+    @property
+    def shape(self) -> Shape:
+        return np.shape(self.maps)[1:]
+
+    @property
+    def _axes(self) -> range:
+        return range(-len(self.shape), 0)
+
+    def apply(self, x: Array) -> Array:
+        images = self._coil_images(x)
+        if not self.centred:
+            return self.measured(self._fft(images))
+        return self.measured(jnp.fft.fftshift(self._fft(jnp.fft.ifftshift(images, self._axes)), self._axes))
+
+    def adjoint(self, y: Array) -> Array:
+        y = self.measured(y)
+        if not self.centred:
+            return self._combined(self._ifft(y))
+        return self._combined(jnp.fft.fftshift(self._ifft(jnp.fft.ifftshift(y, self._axes)), self._axes))
+
+    def normal(self, x: Array) -> Array:
+        # Masking k-space is a periodic convolution, so the shifts of the image cancel.
+        spectra = self._fft(self._coil_images(x))
+        return self._combined(self._ifft(jnp.where(jnp.broadcast_to(self._zero_first, spectra.shape), spectra, 0)))
+
+    def checked(self) -> "Coils":
+        maps, sampled = as_floats("Coils' maps", self.maps, complex_allowed=True), as_flags("Coils", self.sampled)
+        if maps.ndim < 2 or not maps.size:
+            raise ValueError(
+                f"Coils needs maps of shape (coils, *shape), but got {maps.shape}. For one, pass maps[None]."
+            )
+        broadcast("Coils' mask", sampled, maps.shape, "the shape of the maps,")
+        return Coils(maps, sampled, bool(self.centred))
+
+    def measured(self, y: Array) -> Array:
+        return jnp.where(broadcast("Coils' mask", jnp.asarray(self.sampled), jnp.shape(y), "y's shape"), y, 0)
+
+    def field_of_view(self, shape: Shape) -> Array | bool:
+        return self._power > 0
+
+    def curvature(self, shape: Shape, like: Array) -> Curvature:
+        largest = jnp.max(self._power)
+        return Curvature(jnp.where(largest > 0, largest, 1), jnp.maximum(jnp.mean(self._zero_first), 0.01), exact=False)
+
+    def nearest_spectrum(self, shape: Shape) -> Array:
+        # A map spreads each frequency of x by its own spectrum. What counts is how much of that is sampled.
+        spread = jnp.abs(self._fft(self.maps)) ** 2
+        sampled = self._zero_first.astype(spread.dtype)
+        seen = self._ifft(jnp.sum(self._fft(sampled) * jnp.conj(self._fft(spread)), axis=0)).real
+        # Maps are often zero round the object. The level is that inside it.
+        shares = ratio(self._power, jnp.sum(self._power))
+        return symmetrised(seen * (math.sqrt(math.prod(shape)) * jnp.sum(shares**2)))
+
+    def edge_factors(self, shape: Shape, inverse: Array) -> tuple[Array, ...]:
+        # Where the maps are zero, the penalty alone holds x.
+        penalty = jnp.maximum(ratio(1.0, inverse) - self.nearest_spectrum(shape), 0)
+        return (ratio(1.0, penalty + OUTSIDE_SHIFT * jnp.mean(penalty)),)
+
+    def precondition(self, x: Array, inverse: Array, edges: tuple[Array, ...]) -> Array:
+        seen = jnp.broadcast_to(self.field_of_view(self.shape), x.shape)
+        return multiply_spectrum(x, inverse) + jnp.where(seen, 0, multiply_spectrum(jnp.where(seen, 0, x), edges[0]))
+
+    @property
+    def _power(self) -> Array:
+        return jnp.sum(jnp.abs(self.maps) ** 2, axis=0)
+
+    @property
+    def _zero_first(self) -> Array:
+        sampled = jnp.broadcast_to(jnp.asarray(self.sampled, bool), np.shape(self.maps))
+        return jnp.fft.ifftshift(sampled, self._axes) if self.centred else sampled
+
+    def _coil_images(self, x: Array) -> Array:
+        x = jnp.expand_dims(x, -len(self.shape) - 1)
+        return jnp.expand_dims(self.maps, range(x.ndim - np.ndim(self.maps))) * x
+
+    def _combined(self, images: Array) -> Array:
+        return jnp.sum(jnp.broadcast_to(jnp.conj(self.maps), images.shape) * images, axis=-len(self.shape) - 1)
+
+    def _fft(self, images: Array) -> Array:
+        return jnp.fft.fftn(images, axes=self._axes, norm="ortho")
+
+    def _ifft(self, spectra: Array) -> Array:
+        return jnp.fft.ifftn(spectra, axes=self._axes, norm="ortho")

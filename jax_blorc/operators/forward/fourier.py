@@ -1,0 +1,52 @@
+"""Subsampled Fourier measurements as a forward model."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_blorc.numerics.arrays import Shape, as_flags, broadcast
+from jax_blorc.operators.forward.base import ForwardModel
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Fourier(ForwardModel):
+    """Subsampled Fourier measurements of a real signal. For a complex one, see `Coils`.
+
+    `sampled` has the signal's shape and the layout of `fftn` (zero frequency first). y is complex, has
+    that shape too, and holds `fftn(x, norm="ortho")` where `sampled` is true; the rest is ignored.
+    """
+
+    sampled: Array
+
+    complex_data = any_precision = True
+
+    @property
+    def shape(self) -> Shape:
+        return np.shape(self.sampled)
+
+    def apply(self, x: Array) -> Array:
+        return self.measured(jnp.fft.fftn(x, axes=range(-len(self.shape), 0), norm="ortho"))
+
+    def adjoint(self, y: Array) -> Array:
+        return jnp.fft.ifftn(self.measured(y), axes=range(-len(self.shape), 0), norm="ortho").real
+
+    def checked(self) -> "Fourier":
+        return Fourier(as_flags("Fourier", self.sampled))
+
+    def measured(self, y: Array) -> Array:
+        return jnp.where(broadcast("The mask", jnp.asarray(self.sampled), jnp.shape(y), "y's shape"), y, 0)
+
+    def spectrum(self, shape: Shape) -> Array:
+        return symmetrised(jnp.where(self.sampled, 1.0, 0))
+
+    gram = spectrum  # Its released name.
+
+
+def symmetrised(spectrum: Array) -> Array:
+    """From the layout of `fftn` to that of `rfftn`. In a real signal, a frequency and its negative are one."""
+    negated = spectrum[np.ix_(*(-np.arange(n) for n in spectrum.shape))]
+    return (spectrum + negated)[..., : spectrum.shape[-1] // 2 + 1] / 2

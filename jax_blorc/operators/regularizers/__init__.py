@@ -1,0 +1,1 @@
+"""The operators W. Start at `base.py`."""

@@ -1,0 +1,105 @@
+"""The differences of all neighbours in a signal of any size, which `transforms.total_variation` returns."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_blorc.numerics.arrays import Shape, broadcast
+from jax_blorc.numerics.batch import each, ratio, transposed
+from jax_blorc.operators.regularizers.base import Regularizer
+from jax_blorc.operators.regularizers.convolution import Periodic
+
+
+def unit_differences(axes: int) -> np.ndarray:
+    """One filter for each axis, with −1 in its first corner and 1 a step along that axis."""
+    filters = np.zeros((axes, *(2,) * axes))
+    for axis, step in enumerate(np.eye(axes, dtype=int)):
+        filters[axis][(0,) * axes], filters[axis][tuple(step)] = -1, 1
+    return filters
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Differences(Regularizer):
+    """Forward differences along the last `axes` axes, times `weight`: a number, or one for each axis."""
+
+    weight: Array
+    axes: int = dataclasses.field(metadata={"static": True})
+
+    @property
+    def filter_shape(self) -> Shape:
+        return (2,) * self.axes
+
+    @property
+    def channel_count(self) -> int:
+        return self.axes
+
+    def described(self) -> str:
+        return f"differences along {self.axes} axes"
+
+    def fitted(self, shape: Shape) -> "FittedDifferences":
+        return FittedDifferences(self._filters(), shape)
+
+    def apply(self, x: Array) -> Array:
+        """Wx: from (..., *shape) to (..., axes, *shape)."""
+        x = jnp.asarray(x)
+        if x.ndim < self.axes:
+            raise ValueError(f"x has shape {x.shape}, but needs at least {self.axes} axes for {self.described()}.")
+        batch, shape = x.shape[: -self.axes], x.shape[-self.axes :]
+        fitted = self.fitted(shape)
+        return fitted.masked(fitted.apply(x.reshape(-1, *shape))).reshape(batch + fitted.output_shape)
+
+    def adjoint(self, u: Array) -> Array:
+        return transposed(self.apply, u, self.axes + 1, u.shape[-self.axes :])
+
+    def normalised(self) -> tuple["Differences", Array]:
+        norms = jnp.sqrt(2) * jnp.abs(self.weight)
+        for_rows = jnp.broadcast_to(norms, self.axes).reshape(1, -1, *(1,) * self.axes)
+        return Differences(ratio(self.weight, norms), self.axes), for_rows
+
+    def kernels(self) -> np.ndarray:
+        return np.asarray(self._filters())
+
+    def at_rows(self, values: Array) -> Array:
+        return values[:, None]
+
+    def _filters(self) -> Array:
+        unit = jnp.asarray(unit_differences(self.axes), self.weight.dtype)
+        return each(jnp.broadcast_to(self.weight, self.axes), unit) * unit
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class FittedDifferences(Periodic):
+    """Each filter reaches along one axis only, so only its rows at that axis's last index wrap round."""
+
+    @property
+    def valid_shape(self) -> Shape:
+        return self.output_shape
+
+    def masked(self, rows: Array) -> Array:
+        def inside(axis: int) -> Array:
+            return jax.lax.broadcasted_iota(jnp.int32, self.shape, axis) < self.shape[axis] - 1
+
+        kept = jnp.stack([inside(axis) for axis in range(len(self.shape))])
+        return jnp.where(jnp.broadcast_to(kept, rows.shape), rows, 0)
+
+    def weights_for_rows(self, weights: Array, batch: Shape) -> Array:
+        """Weights that are shaped like x serve every direction."""
+        axes, given = len(self.shape), weights.shape
+        if 0 < weights.ndim - axes <= len(batch) and max(given[:-axes]) > 1 and _fits(given, batch + self.shape):
+            if axes > 1 and _fits(given, batch + self.output_shape):
+                raise ValueError(
+                    f"weights of shape {given} fit both x, of shape {batch + self.shape}, and Wx, of shape "
+                    f"{batch + self.output_shape}. Give them all {len(batch) + axes + 1} axes of Wx: "
+                    f"jnp.expand_dims(weights, {-axes - 1}) stands for one weight for all directions."
+                )
+            weights = jnp.expand_dims(weights, -axes - 1)
+        return self.masked(broadcast("weights", weights, batch + self.output_shape, "the shape of x or of Wx,"))
+
+
+def _fits(shape: Shape, target: Shape) -> bool:
+    return all(size in (1, wanted) for size, wanted in zip(shape[::-1], target[::-1], strict=False))

@@ -1,0 +1,1 @@
+"""Solves with AᵀA + ρWᵀW, one for each structure of W. Start at `shifted.py`."""

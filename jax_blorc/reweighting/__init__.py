@@ -1,0 +1,1 @@
+"""Regularizers of one solve or of several reweighted ones, behind one interface. Start at `scheme.py`."""

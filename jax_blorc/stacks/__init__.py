@@ -1,0 +1,1 @@
+"""Users' whole images and series as NumPy stacks: their layout, resampling, gaps and tiles."""

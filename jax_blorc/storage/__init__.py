@@ -1,0 +1,1 @@
+"""The files of models and checkpoints. Nothing below this layer touches a file."""
