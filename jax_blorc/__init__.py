@@ -1,6 +1,6 @@
 """Learn ℓ1 regularizers from data, with an exact, differentiable solver."""
 
-from jax_blorc import closed_form, patches, signals, transforms
+from jax_blorc import closed_form, patches, released_paths, signals, transforms
 from jax_blorc.learning.fit import fit
 from jax_blorc.learning.loop import FitResult
 from jax_blorc.learning.step import train_init, train_step
@@ -19,11 +19,13 @@ from jax_blorc.operators.regularizers.base import Regularizer
 from jax_blorc.operators.regularizers.convolution import Convolution
 from jax_blorc.restoring.restore import restore
 from jax_blorc.reweighting.reweighted import Reweighted
-from jax_blorc.solver.api import denoise, reconstruct, solve
+from jax_blorc.solver.api import denoise, reconstruct, solve, which_method
 from jax_blorc.solver.options import ConvergenceWarning, Options, Solution, Status
 from jax_blorc.stacks.harm import HarmWarning
 from jax_blorc.storage.checkpoint import load_checkpoint, save_checkpoint
 from jax_blorc.storage.model_file import load, pretrained, save
+
+released_paths.register()
 
 __all__ = [
     "Blur",
@@ -64,4 +66,5 @@ __all__ = [
     "train_init",
     "train_step",
     "transforms",
+    "which_method",
 ]

@@ -11,7 +11,7 @@ import optax
 from jax import Array, lax
 
 from jax_blorc.numerics.arrays import fixed_part_of, joined, parameters_of
-from jax_blorc.numerics.batch import each, total
+from jax_blorc.numerics.batch import each, signal_axes
 from jax_blorc.reweighting.scheme import as_scheme
 from jax_blorc.solver.api import DEFAULTS
 from jax_blorc.solver.options import Options, Solution, WarmStart
@@ -121,7 +121,7 @@ def summed_loss(W: Any, batch: Batch, options: Options, probe: Array | float = 0
         )
     error = jnp.where(each(batch.include, clean), solution.x - clean.astype(solution.x.dtype), 0)
     inner = (slice(None), *(slice(batch.border, size - batch.border) for size in clean.shape[1:]))
-    squares = total((error * error.conj()).real[inner])
+    squares = jnp.sum((error * error.conj()).real[inner], axis=signal_axes(error))
     if batch.level is not None:
         # The few signals that A does not determine would drown the others. Above the noise, errors count in decibels.
         noise = batch.level**2 * math.prod(error[inner].shape[1:])

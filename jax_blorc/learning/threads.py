@@ -11,7 +11,7 @@ import optax
 from jax import Array
 
 from jax_blorc.learning.step import Batch, Sums, TrainState, descend, summed_loss, sums_of
-from jax_blorc.operators.cpu import THREADS
+from jax_blorc.numerics.cores import THREADS
 from jax_blorc.solver.options import Options
 
 # Beyond this much scratch memory, the C library maps fresh pages for each call, which doubles its time.

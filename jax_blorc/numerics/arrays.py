@@ -57,6 +57,10 @@ def is_float(leaf: Any) -> bool:
     return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
 
 
+def is_inexact(leaf: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+
+
 def result_dtype(y: Array) -> Any:
     """y's float dtype; for integer y, the default float."""
     return jnp.finfo(y.dtype).dtype if jnp.issubdtype(y.dtype, jnp.inexact) else jnp.result_type(float)

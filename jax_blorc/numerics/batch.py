@@ -9,7 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-SMALL_SIGNAL = 2048  # Longer signals need the accuracy and speed of a tree reduction.
+from jax_blorc.numerics.loops import varying_like
+
+Combine = Callable[[Array, Array], Array]
+
+SHORT_SIGNAL = 2048  # Longer signals need the accuracy and speed of a tree reduction.
+LIBRARY_SUM = 4096  # From this many numbers on, XLA hands a sum to a library. Below, it would compile several kernels.
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -22,13 +27,10 @@ def signal_axes(batch: Array) -> tuple[int, ...]:
 
 
 def totals(*batches: Array) -> tuple[Array, ...]:
-    """`total` of several batches of one shape."""
-    size = math.prod(batches[0].shape[1:])
-    if size > SMALL_SIGNAL:
+    """`total` of several batches of one shape. For short signals they share one kernel."""
+    if len(batches) == 1 or math.prod(batches[0].shape[1:]) > SHORT_SIGNAL:
         return tuple(map(total, batches))
-    # On a CPU one product with ones beats a reduction for each, to run and to compile.
-    stacked = lax.collapse(jnp.concatenate(batches), 1)
-    return tuple(matmul(stacked, jnp.ones(size, stacked.dtype)).reshape(len(batches), -1))
+    return reduce_together(batches, [lax.add] * len(batches), signal_axes(batches[0]))
 
 
 def norms(*batches: Array) -> tuple[Array, ...]:
@@ -36,10 +38,12 @@ def norms(*batches: Array) -> tuple[Array, ...]:
 
 
 def total(batch: Array) -> Array:
-    size = math.prod(batch.shape[1:])
-    if 1 < size <= SMALL_SIGNAL and jnp.issubdtype(batch.dtype, jnp.floating):
-        return matmul(lax.collapse(batch, 1), jnp.ones(size, batch.dtype))
-    return jnp.sum(batch, axis=signal_axes(batch))
+    return summed_along(batch, signal_axes(batch))
+
+
+def summed_along(values: Array, axes: tuple[int, ...]) -> Array:
+    """`jnp.sum`, in one kernel or none."""
+    return fused_reduce(values, lax.add, axes) if values.size < LIBRARY_SUM else jnp.sum(values, axis=axes)
 
 
 def norm(batch: Array) -> Array:
@@ -61,14 +65,25 @@ def highest(batch: Array) -> Array:
     return fused_reduce(batch, lax.max, signal_axes(batch))
 
 
-def fused_reduce(values: Array, combine: Callable[[Array, Array], Array], axes: tuple[int, ...]) -> Array:
+def fused_reduce(values: Array, combine: Combine, axes: tuple[int, ...]) -> Array:
     """Reduce from zero, in one kernel with whatever computes `values`.
 
     XLA allows that only with a second operand whose result is used.
     """
     blank = jnp.where(False, values, jnp.zeros_like(values))  # JAX cannot differentiate it with a constant operand.
-    operands, zeros = varying_like(((values, blank), (np.zeros((), values.dtype),) * 2), values)
-    return combine(*lax.reduce(operands, zeros, lambda a, b: tuple(map(combine, a, b)), axes))
+    return combine(*reduce_together((values, blank), (combine, combine), axes))
+
+
+def reduce_together(
+    operands: Sequence[Array], combiners: Sequence[Combine], axes: tuple[int, ...], starts: Sequence[Any] | None = None
+) -> tuple[Array, ...]:
+    """Reduce arrays of one shape in one kernel, each in its own way, from zero unless they have `starts`."""
+    starts = [np.zeros((), own.dtype) for own in operands] if starts is None else starts
+
+    def combine(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
+        return tuple(own(a, b) for own, a, b in zip(combiners, first, second, strict=True))
+
+    return lax.reduce(*varying_like((tuple(operands), tuple(starts)), *operands), combine, axes)
 
 
 def peak(batch: Array) -> Array:
@@ -86,9 +101,14 @@ def choose(flags: Array, if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(each(flags, a), a, b), if_true, if_false)
 
 
-def within(values: Array, low: Array, high: Array) -> Array:
+def within(values: Array, low: Array | float, high: Array | float) -> Array:
     """`jnp.clip` for limits that are never NaN, which takes a CPU fewer instructions."""
     return jnp.where(values > high, high, jnp.where(values < low, low, values))
+
+
+def limited(values: Array, limits: Array | float) -> Array:
+    """`within` ±`limits`, without an array of negated limits for a loop to read."""
+    return jnp.where(jnp.abs(values) > limits, jnp.where(values < 0, -1, 1).astype(values.dtype) * limits, values)
 
 
 def ratio(top: Array | float, bottom: Array) -> Array:
@@ -98,8 +118,13 @@ def ratio(top: Array | float, bottom: Array) -> Array:
 
 def safe_norm(batch: Array) -> Array:
     """`norm` for entries whose squares may overflow or underflow."""
-    largest = peak(batch)
-    return largest * norm(ratio(batch, each(largest, batch)))
+    largest = jnp.maximum(peak(batch), jnp.finfo(batch.dtype).tiny)
+    return largest * norm(batch * each(1 / largest, batch))
+
+
+def largest_factor(dtype: Any) -> float:
+    """Numbers up to this can be multiplied and summed without overflow."""
+    return float(jnp.finfo(dtype).max) ** 0.45
 
 
 def zero_padded(array: Array, margins: Sequence[tuple[int, int]]) -> Array:
@@ -140,21 +165,9 @@ def multiply_spectrum(x: Array, spectrum: Array) -> Array:
         return lax.complex(multiply_spectrum(x.real, spectrum), multiply_spectrum(x.imag, spectrum))
     axes = range(-spectrum.ndim, 0)
     transformed = jnp.fft.rfftn(x, axes=axes)
-    spectrum = jnp.broadcast_to(spectrum.astype(transformed.dtype), transformed.shape)
-    return jnp.fft.irfftn(transformed * spectrum, x.shape[axes.start :], axes)
-
-
-def varying_like(tree: Any, data: Array) -> Any:
-    """Give every leaf the device-varying type of `data`, as loop carries need under `shard_map`."""
-    axes = jax.typeof(data).manual_axis_type.varying
-
-    def cast(leaf: Array) -> Array:
-        missing = tuple(axes - jax.typeof(leaf).manual_axis_type.varying)
-        return lax.pcast(leaf, missing, to="varying") if missing else leaf
-
-    return jax.tree.map(cast, tree)
-
-
-def repeat_while(condition: Callable[[Any], Array], body: Callable[[Any], Any], start: Any, data: Array) -> Any:
-    """`lax.while_loop` whose carry varies across devices as `data` does."""
-    return lax.while_loop(condition, lambda state: varying_like(body(state), data), varying_like(start, data))
+    if jnp.iscomplexobj(spectrum):
+        product = transformed * jnp.broadcast_to(spectrum.astype(transformed.dtype), transformed.shape)
+    else:
+        factors = jnp.broadcast_to(spectrum.astype(transformed.real.dtype), transformed.shape)
+        product = lax.complex(transformed.real * factors, transformed.imag * factors)
+    return jnp.fft.irfftn(product, x.shape[axes.start :], axes)

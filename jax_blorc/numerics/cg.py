@@ -10,7 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_blorc.numerics.batch import each, ratio, repeat_while, totals
+from jax_blorc.numerics.batch import anywhere, each, ratio, totals
+from jax_blorc.numerics.loops import iterate
 
 
 class Solved(NamedTuple):
@@ -19,7 +20,7 @@ class Solved(NamedTuple):
     steps: Array
 
 
-class _State(NamedTuple):
+class _Search(NamedTuple):
     x: Array
     residual: Array
     direction: Array
@@ -37,15 +38,15 @@ def conjugate_gradients(
 ) -> Solved:
     """Solve from zero until each signal's residual is within its `goal`."""
 
-    def restart(x: Array, residual: Array, steps: Array) -> _State:
+    def restart(x: Array, residual: Array, steps: Array) -> _Search:
         direction = precondition(residual)
         energy, squared_norm = totals(residual * direction, residual * residual)
-        return _State(x, residual, direction, energy, squared_norm, steps)
+        return _Search(x, residual, direction, energy, squared_norm, steps)
 
-    def waiting(state: _State) -> Array:
+    def waiting(state: _Search) -> Array:
         return state.squared_norm > goal**2
 
-    def step(old: _State) -> _State:
+    def step(old: _Search) -> _Search:
         image = multiply(old.direction)
         (curvature,) = totals(old.direction * image)
         # A singular system leaves rounding in its null space, along which the steps would grow without limit.
@@ -56,5 +57,5 @@ def conjugate_gradients(
         return new._replace(direction=new.direction + each(momentum, image) * old.direction)
 
     start = restart(jnp.zeros_like(rhs), rhs, jnp.int32(0))
-    end = repeat_while(lambda state: (state.steps < max_steps) & jnp.any(waiting(state)), step, start, rhs)
+    end = iterate(lambda state: (state.steps < max_steps) & anywhere(waiting(state)), step, start, rhs)
     return Solved(end.x, jnp.sqrt(end.squared_norm), end.steps)

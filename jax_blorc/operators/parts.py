@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_blorc.numerics.arrays import Shape
-from jax_blorc.operators.forward.base import Curvature, ForwardModel
+from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.forward.derived import Derived
-from jax_blorc.operators.regularizers.base import Regularizer, Update
+from jax_blorc.operators.forward.hooks import Curvature
+from jax_blorc.operators.regularizers.base import Regularizer
 from jax_blorc.operators.systems.shifted import ShiftedSystem
 
 
@@ -82,15 +83,11 @@ class OnParts(Derived):
 class EachPart(Regularizer):
     """`W` on both parts."""
 
-    W: Regularizer
+    W: Any
 
     @property
     def any_precision(self) -> bool:  # type: ignore[override]
         return self.W.any_precision
-
-    @property
-    def has_strips(self) -> bool:
-        return self.W.has_strips
 
     @property
     def shape(self) -> Shape:
@@ -111,14 +108,6 @@ class EachPart(Regularizer):
     def adjoint(self, u: Array) -> Array:
         x = self.W.adjoint(u.reshape(-1, *self.W.output_shape))
         return x.reshape(u.shape[: u.ndim - len(self.output_shape)] + self.shape)
-
-    def sweep(self, x: Array, update: Update, state: Any) -> tuple[Any, Array]:
-        def folded(batch: Array) -> Array:
-            return lax.collapse(jnp.broadcast_to(batch, (len(x), 2, *batch.shape[2:])), 0, 2)
-
-        signals, fixed, state = jax.tree.map(folded, (x, update.fixed, state))
-        results = self.W.sweep(signals, update._replace(fixed=fixed), state)
-        return jax.tree.map(lambda batch: batch.reshape(len(x), 2, *batch.shape[1:]), results)
 
     def squared_row_norms(self) -> Array:
         return self.W.squared_row_norms()[:, None]

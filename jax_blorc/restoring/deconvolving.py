@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_blorc.models.model import Model
-from jax_blorc.operators.cpu import THREADS
+from jax_blorc.numerics.cores import THREADS
 from jax_blorc.operators.forward.blur import Blur
 from jax_blorc.stacks.gaps import bridged
 from jax_blorc.stacks.layout import Layout

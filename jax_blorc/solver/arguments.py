@@ -1,16 +1,31 @@
-"""Check that the arguments of a solve fit together."""
+"""Check the arguments of a solve, and bring them to the form in which the solver takes them."""
 
+import math
 from typing import Any, NamedTuple
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_blorc.numerics.arrays import Shape, as_array, broadcast, is_concrete, working_dtype
+from jax_blorc.numerics.arrays import (
+    Shape,
+    as_array,
+    as_complex,
+    broadcast,
+    cast_floats,
+    is_concrete,
+    is_inexact,
+    opaque,
+    working_dtype,
+)
+from jax_blorc.numerics.batch import anywhere, each, everywhere, zero_padded
+from jax_blorc.numerics.hints import stored
 from jax_blorc.operators.forward.base import ForwardModel
+from jax_blorc.operators.kinds import as_forward_model, as_regularizer
 from jax_blorc.operators.regularizers.base import Regularizer
-from jax_blorc.solver.options import Solution, WarmStart
+from jax_blorc.solver.options import Options, Solution, WarmStart
 
 
 class Signals(NamedTuple):
@@ -20,6 +35,12 @@ class Signals(NamedTuple):
     own_arrays: dict[str, Array]  # Of A.
     weights: Array
     warm_start: WarmStart | None
+
+
+def checked(W: Any, y: Any, A: Any, options: Any) -> tuple[Regularizer, Array, ForwardModel]:
+    if not isinstance(options, Options):
+        raise TypeError(f"options must be an Options, but is {options!r}.")
+    return as_regularizer(W), as_array("y", y, complex_allowed=True), as_forward_model(A)
 
 
 def as_weights(weights: Any) -> Array | None:
@@ -38,6 +59,28 @@ def as_warm_start(start: Any) -> WarmStart | None:
     if not (start is None or isinstance(start, Solution | WarmStart)):
         raise TypeError(f"warm_start must be the Solution of an earlier solve, but is {type(start).__name__}.")
     return None if start is None else WarmStart(start.x, start.dual)
+
+
+def fitted(
+    W: Regularizer, y: Array, A: ForwardModel, weights: Array | None, warm: WarmStart | None
+) -> tuple[Regularizer, ForwardModel, Signals, Shape, bool]:
+    """In one dtype and the full batch shape. The last two are that shape, and whether x is complex."""
+    dtype = working_dtype(y)
+    y, weights = opaque((y, jnp.ones((), dtype) if weights is None else weights))
+    W, A, warm = cast_floats(opaque((W, A, warm)), dtype)
+    batch, W = fit_together(W, A, y)
+    is_complex = has_complex_signal(A, y, W.shape)
+    if not is_complex and any(map(jnp.iscomplexobj, jax.tree.leaves((weights, warm)))):
+        raise TypeError("x is real here, so weights and warm_start must be real too.")
+    y = as_complex(y, dtype) if is_complex or A.complex_data else y.astype(dtype)
+    weights = as_complex(weights, dtype) if jnp.iscomplexobj(weights) else weights.astype(dtype)
+    shape, rows, weights = batch + W.shape, batch + W.valid_shape, W.weights_for_rows(weights, batch)
+    if warm is not None and (warm.x.shape, warm.dual.shape) != (shape, rows):
+        raise ValueError(
+            f"warm_start has x of shape {warm.x.shape} and dual of shape {warm.dual.shape}, "
+            f"but this problem needs {shape} and {rows}."
+        )
+    return W, A, Signals(y, own_arrays_for(A, y), weights, warm), batch, is_complex
 
 
 def fit_together(W: Regularizer, A: ForwardModel, y: Array) -> tuple[Shape, Regularizer]:
@@ -71,15 +114,52 @@ def own_arrays_for(A: ForwardModel, y: Array) -> dict[str, Array]:
 def check_contracts(W: Regularizer, A: ForwardModel, y: Array) -> None:
     """Raise an error unless `apply` and `adjoint` map a batch between the shapes that their operator states."""
 
-    def checked(operator: Any, method: str, batch: Array, shape: Shape) -> Array:
+    def shaped(operator: Any, method: str, batch: Array, shape: Shape) -> Array:
         result = getattr(operator, method)(batch)
         advice = f"{type(operator).__name__}.{method} got a batch of shape {batch.shape}; it must keep leading axes."
         chex.assert_shape(result, (len(y), *shape), custom_message=advice, exception_type=ValueError)
         return result
 
     def round_trip(y: Array) -> None:
-        x = checked(A, "adjoint", y, W.shape)
-        checked(A, "apply", x, y.shape[1:])
-        checked(W, "adjoint", checked(W, "apply", x, W.output_shape), W.shape)
+        x = shaped(A, "adjoint", y, W.shape)
+        shaped(A, "apply", x, y.shape[1:])
+        shaped(W, "adjoint", shaped(W, "apply", x, W.output_shape), W.shape)
 
     jax.eval_shape(round_trip, y)
+
+
+def flattened(signals: Signals, W: Regularizer, batch: Shape) -> Signals:
+    """With one batch axis, and with zeros at the rows that only the `fitted` W has."""
+
+    def extended(rows: Array) -> Array:
+        return zero_padded(rows, [(0, n - v) for n, v in zip(W.output_shape, W.valid_shape, strict=True)])
+
+    signals = jax.tree.map(lambda leaf: leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :]), signals)
+    warm = signals.warm_start and signals.warm_start._replace(dual=extended(signals.warm_start.dual))
+    return signals._replace(weights=extended(signals.weights), warm_start=warm)
+
+
+def unflattened(solution: Solution, W: Regularizer, batch: Shape) -> Solution:
+    own_rows = (slice(None), *(slice(size) for size in W.valid_shape))
+    solution = solution._replace(dual=solution.dual[own_rows], sign=solution.sign[own_rows])
+    return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), solution)
+
+
+def validity(signals: Signals, shared: Any) -> Array:
+    """For each signal, whether all the numbers of its problem are finite, and its weights not negative."""
+    # Masks are left out: XLA would take many seconds to work out that a large one is finite.
+    valid = everywhere((signals.weights >= 0) & (signals.weights < jnp.inf))
+    for leaf in filter(is_inexact, jax.tree.leaves((signals.y, signals.own_arrays))):
+        valid &= everywhere(jnp.isfinite(leaf))
+    for leaf in filter(is_inexact, jax.tree.leaves(shared)):
+        valid &= ~anywhere(~jnp.isfinite(leaf))
+    return valid
+
+
+def zero_unless(valid: Array, batches: Any) -> Any:
+    return stored(jax.tree.map(lambda leaf: jnp.where(each(valid, leaf), leaf, jnp.zeros((), leaf.dtype)), batches))
+
+
+def made_finite(tree: Any) -> Any:
+    """For what all signals share. If it has a NaN none is valid, but the loops must still end."""
+    return jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0) if is_inexact(leaf) else leaf, tree)

@@ -33,15 +33,20 @@ def solve_apart(solve: RealSolve, W: Regularizer, A: ForwardModel, signals: Sign
 
 def solve_together(solve: RealSolve, W: Regularizer, A: ForwardModel, signals: Signals, axis: int) -> Solution:
     """A complex A makes one real problem of twice the size."""
-    both, batch = W.doubled() or EachPart(W), signals.y.shape[:axis]
+    (both, on_parts), batch = on_both_parts(W, A), signals.y.shape[:axis]
     parts = _with_parts(signals, axis)
     rows, warm = batch + both.valid_shape, parts.warm_start
     if warm is not None:
         warm = warm._replace(x=warm.x.reshape(batch + both.shape), dual=warm.dual.reshape(rows))
     parts = parts._replace(weights=parts.weights.reshape(rows), warm_start=warm)
-    found = solve(both, OnParts(A, both.shape, tuple(W.shape)), parts, axis)
+    found = solve(both, on_parts, parts, axis)
     dual, sign = (own.reshape(*batch, 2, *W.valid_shape) for own in (found.dual, found.sign))
     return _as_complex(found._replace(x=found.x.reshape(*batch, 2, *W.shape), dual=dual, sign=sign), axis)
+
+
+def on_both_parts(W: Regularizer, A: ForwardModel) -> tuple[Regularizer, ForwardModel]:
+    both = W.doubled() or EachPart(W)
+    return both, OnParts(A, both.shape, tuple(W.shape))
 
 
 def _with_parts(signals: Signals, axis: int) -> Signals:

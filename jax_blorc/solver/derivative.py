@@ -1,12 +1,12 @@
 """The closed-form derivative of the minimiser.
 
-While the sign pattern holds, (x, u₀) is the root of
+The paper's Theorem 1: while the sign pattern holds, (x, u₀) is the root of
 
     Aᵀ(y − Ax) − W₀ᵀu₀ − W±ᵀ(weights·sign) = 0        εDu₀ − W₀x = 0
 
-whose Jacobian is minus the symmetric KKT matrix K = [AᵀA, W₀ᵀ; W₀, −εD]. So dx is K⁻¹ times the change
-of these residuals at fixed (x, u₀). The custom rules supply K⁻¹, and JAX transposes the residuals, which
-gives ∇W = −(upᵀ + vxᵀ), ∇y = Ap and the rest for every operator, summed over the batch by matrix products.
+whose Jacobian is minus the symmetric KKT matrix K = [AᵀA, W₀ᵀ; W₀, −εD]. Theorem 2: so dx is K⁻¹ times the
+change of these residuals at fixed (x, u₀). The Lemma is its transpose. The custom rules supply K⁻¹, and JAX transposes
+the residuals, which gives ∇W = −(upᵀ + vxᵀ), ∇y = Ap and the rest for every operator.
 """
 
 import math
@@ -16,15 +16,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jax_blorc.numerics.arrays import is_inexact
+from jax_blorc.numerics.hints import stored
 from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.regularizers.base import Regularizer
+from jax_blorc.penalties.base import Pattern, Penalty
 from jax_blorc.solver.batching import fold_vmap
 from jax_blorc.solver.minimise import Minimum, solve_kkt
 from jax_blorc.solver.options import Options
-from jax_blorc.solver.problem import Candidate
+from jax_blorc.solver.problem import Candidate, Setup
 from jax_blorc.solver.refusals import first_order_only, reverse_only, without_derivative
 from jax_blorc.solver.reporting import with_warning
-from jax_blorc.solver.setup import Setup
 
 
 class Inputs(NamedTuple):
@@ -33,8 +35,7 @@ class Inputs(NamedTuple):
     W: Regularizer
     A: ForwardModel
     y: Array
-    weights: Array
-    smoothing: Array
+    penalty: Penalty
 
 
 class Root(NamedTuple):
@@ -42,22 +43,25 @@ class Root(NamedTuple):
     dual: Array  # Only its free rows count.
 
 
-class Pattern(NamedTuple):
-    """The sign pattern, and what inverts K for it. Nothing here has a derivative."""
+class Inverse(NamedTuple):
+    """K⁻¹ for a sign pattern. Nothing here has a derivative."""
 
-    free: Array
-    side: Array
-    leverage: Array
+    pattern: Pattern
+    most_amplification: Array
     setup: Setup
     own_arrays: dict[str, Array]
     options: Options
+
+    def __call__(self, top: Array, bottom: Array | None) -> Candidate:
+        batch = top, bottom, self.pattern, self.most_amplification, self.own_arrays
+        return _solve_batch((self.setup, self.options), batch)
 
 
 def frozen(tree: Any, options: Options) -> Any:
     """`stop_gradient`. In reverse mode a second derivative would then be wrong, so it raises an error."""
 
     def stopped(leaf: Array) -> Array:
-        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
+        if not is_inexact(leaf):
             return leaf
         return lax.stop_gradient(leaf if options.differentiation == "forward" else first_order_only(leaf))
 
@@ -67,76 +71,75 @@ def frozen(tree: Any, options: Options) -> Any:
 def differentiable_x(inputs: Inputs, options: Options, setup: Setup, minimum: Minimum) -> Array:
     """The minimiser found for frozen inputs, with its derivatives in these live ones."""
     root = Root(minimum.solution.x, minimum.solution.dual)
-    pattern = Pattern(
-        minimum.free, minimum.side, minimum.leverage, setup, *frozen((inputs.A.own_arrays(), options), options)
+    inverse = Inverse(
+        minimum.pattern, minimum.most_amplification, setup, *frozen((inputs.A.own_arrays(), options), options)
     )
     if options.differentiation == "forward":
-        return _forward_root(inputs, pattern, root).x
+        return _forward_root(inputs, inverse, root).x
     probe = jnp.asarray(options.probe, root.x.dtype) + jnp.zeros_like(root.x, shape=len(root.x))
-    return _reverse_root(jax.tree.map(reverse_only, _residuals(inputs, pattern, root)), probe, pattern, root.x)
+    residuals = theorem_1_residuals(inputs, minimum.pattern, root)
+    return _reverse_root(jax.tree.map(reverse_only, residuals), probe, inverse, root.x)
 
 
-def _residuals(inputs: Inputs, pattern: Pattern, root: Root) -> Root:
-    """The two equations above, shaped like x and like the dual."""
+def theorem_1_residuals(inputs: Inputs, pattern: Pattern, root: Root) -> Root:
+    """The two equations above, shaped like x and like the dual. For A = I their root is x = P(y − W±ᵀs)."""
     W, A = inputs.W, inputs.A
-    dual = jnp.where(pattern.free, root.dual, inputs.weights * pattern.side)
-    stationarity = A.adjoint(inputs.y - A.apply(root.x)) - W.adjoint(dual)
+    stationarity = A.adjoint(inputs.y - A.apply(root.x)) - W.adjoint(pattern.dual(inputs.penalty, root.dual))
     return Root(stationarity, -_constraint(inputs, pattern, root))
 
 
 def _constraint(inputs: Inputs, pattern: Pattern, root: Root) -> Array:
     """The second block row of K."""
-    slack = inputs.smoothing * inputs.W.squared_row_norms() * root.dual
+    slack = inputs.penalty.smoothing * inputs.W.squared_row_norms() * root.dual
     return jnp.where(pattern.free, inputs.W.apply(root.x) - slack, 0)
-
-
-def _inverse(pattern: Pattern, top: Array, bottom: Array | None) -> Candidate:
-    """K⁻¹[top; bottom]."""
-    batch = pattern.free, pattern.leverage, pattern.own_arrays, top, bottom
-    return _solve_batch((pattern.setup, pattern.options), batch)
 
 
 @fold_vmap
 def _solve_batch(shared: Any, batch: Any) -> Candidate:
-    setup, options = shared
-    free, leverage, own_arrays, top, bottom = batch
-    found = solve_kkt(setup.with_own(own_arrays), free, leverage, top, bottom, options)
-    if not options.warn:
-        return found
-    valid = jnp.ones_like(found.converged)
-    return with_warning(found, "solve for the derivative", options.max_iter, found, valid)
+    (setup, options), (top, bottom, pattern, most_amplification, own_arrays) = shared, batch
+    found = solve_kkt(setup.with_own(own_arrays), options, pattern, most_amplification, top, bottom)
+    if options.warn:
+        found = with_warning(found, "solve for the derivative", options.max_iter, found, jnp.ones_like(found.converged))
+    return found
 
 
-# Reverse mode: the paper's Lemma.
+# Reverse mode.
 
 
 @jax.custom_vjp
-def _reverse_root(residuals: Root, probe: Array, pattern: Pattern, x: Array) -> Array:
+def _reverse_root(residuals: Root, probe: Array, inverse: Inverse, x: Array) -> Array:
     return x
 
 
-def _pull_back(pattern: Pattern, cotangent: Array) -> tuple[Root, Array, None, None]:
-    found = _inverse(pattern, without_derivative(cotangent), None)
+def lemma_gradient(inverse: Inverse, cotangent: Array) -> tuple[Root, Array, None, None]:
+    """(p, v) = K⁻¹[cotangent; 0] is the gradient in the residuals.
+
+    JAX takes it on to W outside this rule, where a `vmap` sums over its signals in one matrix product.
+    """
+    found = stored(inverse(stored(without_derivative(cotangent)), None))
     return Root(found.correction, found.dual), (~found.converged).astype(cotangent.dtype), None, None
 
 
-_reverse_root.defvjp(lambda residuals, probe, pattern, x: (x, pattern), _pull_back)
+_reverse_root.defvjp(lambda residuals, probe, inverse, x: (x, inverse), lemma_gradient)
 
 
-# Forward mode: the paper's Theorem 2.
+# Forward mode.
 
 
 @jax.custom_jvp
-def _forward_root(inputs: Inputs, pattern: Pattern, root: Root) -> Root:
+def _forward_root(inputs: Inputs, inverse: Inverse, root: Root) -> Root:
     return root
 
 
 @_forward_root.defjvp
-def _push_forward(primals: Any, tangents: Any) -> tuple[Root, Root]:
-    """Written in terms of the live inputs and of `_forward_root` itself, so that it has derivatives too."""
-    inputs, pattern, _ = primals
-    root = _forward_root(*primals)
-    _, change = jax.jvp(lambda inputs: _residuals(inputs, pattern, root), (inputs,), tangents[:1])
+def theorem_2_differential(primals: Any, tangents: Any) -> tuple[Root, Root]:
+    """K⁻¹ times the change of the residuals.
+
+    It is written in terms of the live inputs and of `_forward_root` itself, so that it has derivatives too.
+    """
+    inputs, inverse, _ = primals
+    root, pattern = _forward_root(*primals), inverse.pattern
+    _, change = jax.jvp(lambda inputs: theorem_1_residuals(inputs, pattern, root), (inputs,), tangents[:1])
 
     # One array, since JAX cannot transpose a solve in which part of the right-hand side is a constant.
     def packed(top: Array, bottom: Array) -> Array:
@@ -152,7 +155,7 @@ def _push_forward(primals: Any, tangents: Any) -> tuple[Root, Root]:
         return packed(top, _constraint(inputs, pattern, step))
 
     def solve(_: Any, rhs: Array) -> Array:
-        found = _inverse(pattern, *unpacked(rhs))
+        found = inverse(*unpacked(rhs))
         return packed(found.correction, found.dual)
 
     # Declared as a linear solve, the loop is transposed and differentiated through `multiply` alone.

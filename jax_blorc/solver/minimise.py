@@ -1,134 +1,174 @@
-"""Scale a batch of problems to the standard form, solve them, and scale back."""
+"""Scale a batch of problems to the standard form of `problem.py`, solve them, and scale back."""
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jax_blorc.numerics.arrays import cast_floats
-from jax_blorc.numerics.batch import each, everywhere, norm, peak, ratio, safe_norm, total
-from jax_blorc.operators.systems.shifted import ShiftedSystem
-from jax_blorc.solver.methods import Method, by_best_method
+from jax_blorc.numerics.arrays import cast_floats, opaque
+from jax_blorc.numerics.batch import (
+    each,
+    everywhere,
+    largest_factor,
+    limited,
+    norm,
+    peak,
+    ratio,
+    safe_norm,
+    total,
+)
+from jax_blorc.numerics.hints import together
+from jax_blorc.penalties.base import Pattern, Penalty
+from jax_blorc.solver.choice import by_chosen_method
+from jax_blorc.solver.methods.base import Method
 from jax_blorc.solver.options import Options, Solution, Status, WarmStart
-from jax_blorc.solver.problem import Candidate, Problem, Warm
-from jax_blorc.solver.setup import Setup
+from jax_blorc.solver.problem import Candidate, Problem, Setup, Warm
 
-LEVERAGE_MARGIN = 100.0
+AMPLIFICATION_MARGIN = 100.0  # Fitted on the survey.
 MOST_DROWNED = 1e-3  # The rounding error of x, relative to the data.
 
 
 class Minimum(NamedTuple):
     solution: Solution
-    free: Array  # The rows with |u| below their weight.
-    side: Array  # The sign of u on the other rows, defined even where the weight is zero.
-    leverage: Array  # Per signal, the largest 1/σ of W₀ that the solution accounts for.
+    pattern: Pattern
+    most_amplification: Array  # See `Problem`.
 
 
-def minimise(setup: Setup, y: Array, weights: Array, warm_start: WarmStart | None, options: Options) -> Minimum:
-    """argmin ½‖Ax − y‖² + Σ weights·|Wx| for a batch of finite problems."""
-    found = by_best_method(_minimise, setup, options, y, weights, warm_start)
+def minimise(
+    setup: Setup, options: Options, y: Array, weights: Array, warm_start: WarmStart | None, diagnose: bool
+) -> Minimum:
+    """argmin ½‖Ax − y‖² + h(Wx) for a batch of finite problems. `sign` and `error` are placeholders unless `diagnose`."""
+    found = by_chosen_method(functools.partial(_minimise, diagnose), setup, options, y, weights, warm_start)
+    if not diagnose:
+        return found
     x, error = found.solution.x, found.solution.error  # x may have been found in float64, and then rounded.
     return found._replace(solution=found.solution._replace(error=error + jnp.finfo(x.dtype).eps * safe_norm(x)))
 
 
 def _minimise(
-    method: Method, setup: Setup, options: Options, y: Array, weights: Array, warm_start: WarmStart | None
+    diagnose: bool,
+    method: type[Method],
+    setup: Setup,
+    options: Options,
+    y: Array,
+    weights: Array,
+    warm_start: WarmStart | None,
 ) -> Minimum:
-    system, W = setup.system, setup.system.W
+    system, W, given = setup.system, setup.system.W, setup.penalty.with_weights(weights)
     origin = system.A.adjoint(y) if system.A.isometric else system.A.adjoint(y) / system.gain
-    # Unlike a constant, this is not reduced at compile time when it is zero, which takes seconds for a large batch.
-    linear = origin - system.apply_Q(origin)
+    linear = None if system.A.isometric else origin - system.apply_Q(origin)
     to_standard = setup.row_norms / system.gain
-    rows = math.prod(W.output_shape)
-    noise = jnp.finfo(origin.dtype).eps * math.sqrt(rows / math.prod(W.shape)) * safe_norm(origin)
-    problem, unit = _standardise(system, linear, W.apply(origin), weights * to_standard, noise, options)
-    problem = dataclasses.replace(problem, origin=origin / each(unit, origin))
+    problem, unit = _standardised(setup, options, linear, W.apply(origin), given.rescaled(to_standard), origin)
     warm = None if warm_start is None else _standard_start(problem, warm_start, origin, unit, to_standard)
-    found = method.minimise(problem, setup.factors, warm, options.max_iter)
+
+    found = method(problem).run(warm)
 
     response = problem.offset + W.apply(found.correction)
-    free = jnp.abs(found.dual) < problem.bound
-    side = jnp.sign(jnp.where(problem.bound > 0, found.dual, response))
-    dual = jnp.where(free, ratio(each(unit, free) * found.dual, to_standard), side * weights)
-    # With dependent rows a dual can rest on its bound while its response is zero.
-    resolution = 10 * (problem.allowance(norm(found.dual)) + problem.noise) / math.sqrt(max(rows, 1))
-    # Rounding can carry x so far along a null vector of A and W that it drowns the rest.
-    bounded = problem.is_denoising or problem.eps * unit * peak(found.correction) <= MOST_DROWNED * peak(origin)
-    converged = found.converged & bounded
-    solution = Solution(
-        x=origin + each(unit, origin) * found.correction,
-        dual=jnp.clip(dual, -weights, weights),
-        sign=jnp.where(free | (jnp.abs(response) <= each(resolution, free)), 0, side).astype(jnp.int8),
-        iterations=found.iterations,
-        converged=converged,
-        status=jnp.where(converged, jnp.int32(Status.CONVERGED), jnp.int32(Status.MAX_ITER)),
-        error=unit * jnp.sqrt(2 * _gap(problem, found, response) * system.gain) + 4 * noise,
-    )
-    return Minimum(solution, free, side, _leverage(problem, found, free))
-
-
-def _leverage(problem: Problem, found: Candidate, free: Array) -> Array:
-    """Free rows hold x along a singular vector of W₀ with a dual of about a sample's correction over σ.
-
-    So their bounds set a limit to 1/σ. A smaller σ means that rows were taken for free whose responses were too
-    small to tell from zero. That needs rows that are nearly dependent, which those of one filter are not.
-    """
-    if problem.system.banded and problem.W.channel_count == 1:
-        return jnp.full_like(problem.noise, jnp.inf)
-    typical = (norm(found.correction) + problem.noise + problem.eps) / math.sqrt(math.prod(problem.W.shape))
-    return jnp.maximum(LEVERAGE_MARGIN * safe_norm(jnp.where(free, problem.bound, 0)) / typical, problem.eps**-0.25)
+    pattern = problem.penalty.pattern(response, found.dual)
+    dual = given.project(pattern.dual(given, each(unit, response) * found.dual * ratio(1.0, to_standard)))
+    dual, pattern = together((dual, pattern))
+    converged = found.converged
+    if not problem.is_denoising:  # Rounding can carry x so far along a null vector of A and W that it drowns the rest.
+        converged &= problem.machine_epsilon * unit * peak(found.correction) <= MOST_DROWNED * peak(origin)
+    sign, error = jnp.zeros_like(dual, jnp.int8), problem.for_each_signal(jnp.inf)
+    if diagnose:
+        resolution = 10 * (problem.allowed_residual(norm(found.dual)) + problem.offset_rounding)
+        sign = pattern.sign(response, each(resolution, response) / math.sqrt(max(math.prod(W.output_shape), 1)))
+        error = unit * jnp.sqrt(2 * _gap(problem, found, response) * system.gain)
+        error += 4 * _rounding_per_norm(problem) * safe_norm(origin)
+    status = jnp.where(converged, jnp.int32(Status.CONVERGED), jnp.int32(Status.MAX_ITER))
+    x = origin + each(unit, origin) * found.correction
+    solution = Solution(x, dual, sign, found.iterations, converged, status, error)
+    return Minimum(solution, pattern, _most_amplification(problem, found, pattern.free))
 
 
 def solve_kkt(
-    setup: Setup, free: Array, leverage: Array, top: Array, bottom: Array | None, options: Options
+    setup: Setup, options: Options, pattern: Pattern, most_amplification: Array, top: Array, bottom: Array | None
 ) -> Candidate:
     """Solve [AᵀA, W₀ᵀ; W₀, −εD] [p; v] = [top; bottom], where W₀ is the free rows and D their squared norms.
 
-    These are the optimality conditions of the standard problem with infinite bounds on those rows, so p is
-    the `correction` and v the `dual`. None stands for a `bottom` of zero.
+    These are the optimality conditions of the standard problem with the `linearised` penalty, so p is the
+    `correction` and v the `dual`. None stands for a `bottom` of zero.
     """
-    return by_best_method(_solve_kkt, setup, options, free, leverage, top, bottom)
+    return by_chosen_method(_solve_kkt, setup, options, top, bottom, pattern, most_amplification)
 
 
 def _solve_kkt(
-    method: Method, setup: Setup, options: Options, free: Array, leverage: Array, top: Array, bottom: Array | None
+    method: type[Method],
+    setup: Setup,
+    options: Options,
+    top: Array,
+    bottom: Array | None,
+    pattern: Pattern,
+    most_amplification: Array,
 ) -> Candidate:
-    gain = setup.system.gain
-    if bottom is None:
-        offset = each(jnp.zeros_like(top, shape=len(top)), free)
-    else:
-        offset = jnp.where(free, -ratio(bottom, setup.row_norms), 0)
-    finite = everywhere(jnp.isfinite(top)) & everywhere(jnp.isfinite(offset))
-    top, offset = (jnp.where(each(finite, term), term, 0) for term in (top, offset))
-    bound = jnp.where(free, jnp.inf, 0).astype(top.dtype)
-    noise = 4 * jnp.finfo(top.dtype).eps * safe_norm(offset)
-    problem, unit = _standardise(setup.system, top / gain, offset, bound, noise, options)
-    problem = dataclasses.replace(problem, has_offset=bottom is not None, leverage=leverage)
-    found = method.solve_linear(problem, setup.factors, options.max_iter)
-    unit = jnp.where(finite, unit, jnp.nan)  # A NaN that comes in must come out.
-    dual = each(unit, free) * ratio(found.dual * gain, setup.row_norms)
-    plausible = norm(found.dual) <= leverage * (problem.linear_norm + problem.offset_norm)
+    gain, per_norm = setup.system.gain, ratio(1.0, setup.row_norms)
+    offset = None if bottom is None else jnp.where(pattern.free, -bottom * per_norm, 0)
+    problem, unit = _standardised(setup, options, top / gain, offset, pattern.linearised(setup.penalty), None)
+
+    found = method(dataclasses.replace(problem, most_amplification=most_amplification)).solve_linear()
+
+    plausible = norm(found.dual) <= most_amplification * (problem.linear_norm + problem.offset_norm)
+    dual = each(unit, found.dual) * found.dual * (gain * per_norm)
     return Candidate(each(unit, top) * found.correction, dual, found.iterations, found.converged & plausible)
 
 
-def _standardise(
-    system: ShiftedSystem, linear: Array, offset: Array, bound: Array, noise: Array, options: Options
+def _standardised(
+    setup: Setup, options: Options, linear: Array | None, offset: Array | None, penalty: Penalty, origin: Array | None
 ) -> tuple[Problem, Array]:
-    """The problem with each signal divided by the likely size of its correction, so no square underflows."""
-    dtype = linear.dtype
-    size = jnp.maximum(peak(linear), peak(jnp.minimum(jnp.abs(offset), bound)))
-    unit = jnp.where(size >= jnp.finfo(dtype).tiny, size, 1)
-    linear, offset, bound = (term / each(unit, term) for term in (linear, offset, bound))
-    largest = float(jnp.finfo(dtype).max) ** 0.75
-    offset = jnp.clip(offset, -largest, largest)
-    smoothing = jnp.asarray(options.smoothing, dtype) * system.gain
-    default_tol = 1e-8 if dtype == jnp.float64 else 1e-5
-    tol = jnp.full_like(unit, default_tol if options.tol is None else options.tol)
-    problem = Problem(system, linear, offset, bound, smoothing, noise / unit, tol, norm(linear), norm(offset))
-    settle, may_finish = cast_floats(options.settle, dtype), options.method == "auto"
-    return dataclasses.replace(problem, settle=settle, may_finish=may_finish), unit
+    """The problem with each signal divided by a unit, the likely size of its correction, so that no square underflows.
+
+    None stands for zero. A signal that is not finite is solved as zero, and its unit is NaN: what comes in must come out.
+    """
+    dtype, system = penalty.weights.dtype, setup.system
+    terms = [term for term in (linear, None if offset is None else penalty.project(offset)) if term is not None]
+    size = functools.reduce(jnp.maximum, (peak(jnp.where(jnp.isnan(term), jnp.inf, term)) for term in terms))
+    unit = jnp.where(size < jnp.inf, jnp.where(size >= jnp.finfo(dtype).tiny, size, 1), jnp.nan)
+    unit, per_unit, kept = together((unit, jnp.where(unit > 0, 1 / unit, 1), jnp.where(unit > 0, 1 / unit, 0)))
+    zero = opaque(jnp.zeros_like(unit))
+
+    def scaled(term: Array) -> Array:
+        return jnp.where(jnp.isfinite(term), term, 0) * each(kept, term)
+
+    penalty = penalty.rescaled(each(per_unit, penalty.weights), system.gain)
+    tol = (1e-8 if dtype == jnp.float64 else 1e-5) if options.tol is None else options.tol
+    problem = Problem(
+        system=system,
+        factors=setup.factors,
+        linear=opaque(jnp.zeros_like(unit, shape=(len(unit), *system.W.shape))) if linear is None else scaled(linear),
+        offset=each(jnp.zeros_like(unit), penalty.weights)
+        if system.A.isometric
+        else opaque(jnp.zeros_like(penalty.weights)),
+        penalty=penalty,
+        max_iter=options.max_iter,
+        settle=cast_floats(options.settle, dtype),
+        tol=opaque(jnp.full_like(unit, tol)),
+        linear_norm=zero if linear is None else norm(scaled(linear)),
+        offset_norm=zero,
+        offset_rounding=zero,
+        origin=0.0 if origin is None else scaled(origin),
+        has_offset=offset is not None,
+    )
+    if offset is None:
+        return problem, unit
+    offset, weights = together((limited(scaled(offset), float(jnp.finfo(dtype).max) ** 0.75), penalty.weights))
+    if origin is None:
+        rounding = 4 * problem.machine_epsilon * norm(offset)
+    else:
+        rounding = jnp.minimum(norm(scaled(origin) * _rounding_per_norm(problem)), largest_factor(dtype))
+    offset_norm, rounding = together((norm(offset), rounding))
+    with_offset = dataclasses.replace(
+        problem, offset=offset, penalty=penalty.with_weights(weights), offset_norm=offset_norm, offset_rounding=rounding
+    )
+    return with_offset, unit
+
+
+def _rounding_per_norm(problem: Problem) -> float:
+    """From the norm of x₀ to that of the rounding error in Wx₀."""
+    return problem.machine_epsilon * math.sqrt(math.prod(problem.W.output_shape) / problem.unknowns)
 
 
 def _standard_start(problem: Problem, start: WarmStart, origin: Array, unit: Array, to_standard: Array) -> Warm:
@@ -141,9 +181,20 @@ def _standard_start(problem: Problem, start: WarmStart, origin: Array, unit: Arr
 
 
 def _gap(problem: Problem, found: Candidate, response: Array) -> Array:
-    """The duality gap of denoising: half the squared stationarity residual, plus the penalty's slack."""
+    """The duality gap of denoising: half the squared stationarity residual, plus the penalty's own gap."""
     stationarity = problem.system.apply_Q(found.correction) - problem.linear + problem.W.adjoint(found.dual)
-    bound, smoothing = problem.bound, problem.smoothing
-    best = jnp.where(jnp.abs(response) < smoothing * bound, ratio(response, smoothing), bound * jnp.sign(response))
-    slack = jnp.where(response == 0, 0, (best - found.dual) * response) - smoothing / 2 * (best**2 - found.dual**2)
-    return total(stationarity**2) / 2 + total(jnp.maximum(slack, 0))
+    return total(stationarity**2) / 2 + problem.penalty.gap(response, found.dual)
+
+
+def _most_amplification(problem: Problem, found: Candidate, free: Array) -> Array:
+    """Free rows hold x along a singular vector of W₀ with a dual of about a sample's correction over σ.
+
+    So their weights set a limit to 1/σ. A smaller σ means that rows were taken for free whose responses were too
+    small to tell from zero. That needs rows that are nearly dependent, which those of one filter on a series are not.
+    """
+    if problem.system.banded and problem.W.output_shape[0] == 1:
+        return problem.for_each_signal(jnp.inf)
+    epsilon = problem.machine_epsilon
+    typical = (norm(found.correction) + problem.offset_rounding + epsilon) / math.sqrt(problem.unknowns)
+    limit = AMPLIFICATION_MARGIN * norm(jnp.where(free, problem.penalty.weights, 0)) / typical
+    return jnp.clip(limit, epsilon**-0.25, largest_factor(limit.dtype))

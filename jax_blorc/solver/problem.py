@@ -1,49 +1,81 @@
-"""The one problem that the solver knows.
+"""The one problem that the methods know.
 
-    minimise over d:  ½ dᵀQd − gᵀd + Σᵢ cᵢ |(a + Wd)ᵢ|
+    minimise over d:  ½ dᵀQd − gᵀd + h(a + Wd)
 
-W has unit rows. A reconstruction takes this form with x = x₀ + d, so that rounding scales with the
-correction d and not with an offset in the data. The system behind the derivative takes it with c = ∞ on
-the free rows and 0 on the others.
+W has unit rows. A reconstruction takes this form with x = x₀ + d, so that rounding scales with the correction d and
+not with an offset in the data. The system behind the derivative takes it with a `linearised` penalty.
 
-In the code, d is `correction`, g is `linear`, a is `offset`, c is `bound`, and the multiplier u is `dual`.
+In the code, d is `correction`, g is `linear`, a is `offset`, h is `penalty`, a + Wd is `response`, and the
+multiplier u is `dual`.
 """
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jax_blorc.numerics.batch import each, norm, ratio, total
+from jax_blorc.numerics.arrays import opaque
+from jax_blorc.numerics.hints import stored
+from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.regularizers.base import Regularizer
-from jax_blorc.operators.systems.shifted import ShiftedSystem
+from jax_blorc.operators.systems.shifted import Factors, Rows, ShiftedSystem
+from jax_blorc.penalties.base import Box, Penalty
 
-ROUNDING_ALLOWED = 3e-7  # Relative to the correction. A result that rounding moves by more has not converged.
-LEAST_SIZE = 1e-2  # Of the likely size of the correction, which is 1.
+
+class Setup(NamedTuple):
+    """The work that a batch shares, and that the solve for the derivative uses again."""
+
+    system: ShiftedSystem
+    row_norms: Array  # That were divided out of W.
+    factors: Factors
+    given: Regularizer  # W before that division, which rounds.
+    penalty: Penalty  # Without its weights.
+
+    @classmethod
+    def of(cls, W: Regularizer, A: ForwardModel, penalty: Penalty) -> "Setup":
+        like = jnp.zeros_like(penalty.smoothing)
+        unit_rows, row_norms = stored(W.normalised())
+        system = unit_rows.shifted_system(A, like)
+        factors = system.factorise(opaque(jnp.asarray(system.first_rho(), like.dtype)))
+        return cls(system, row_norms, factors, W, penalty.with_weights(None))
+
+    def with_own(self, arrays: dict[str, Array]) -> "Setup":
+        return self._replace(system=self.system.with_own(arrays))
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
     system: ShiftedSystem  # W and Q.
+    factors: Factors  # Of the system, at its first ρ.
     linear: Array
     offset: Array
-    bound: Array
-    smoothing: Array  # ε: the dual cost gains ½ε‖u‖²
-    noise: Array  # Per signal, the norm of the rounding error in a.
-    tol: Array  # Per signal.
+    penalty: Penalty
+    max_iter: int
+    settle: Array | None  # See `Options`.
+
+    # For each signal.
+    tol: Array
     linear_norm: Array
     offset_norm: Array
-    has_offset: bool = True  # False promises that a is zero.
-    leverage: Array | float = math.inf  # For the derivative: singular values of W₀ far below 1 over this count as zero.
+    offset_rounding: Array  # The norm of the rounding error in a.
+
     origin: Array | float = 0.0  # x₀
-    settle: Array | None = None  # See `Options`.
-    may_finish: bool = True  # Whether Newton's method may take over from ADMM.
+    has_offset: bool = True  # False promises that a is zero.
+    # For the derivative: the largest 1/σ of a singular value of W₀ that is real. Far smaller ones count as zero.
+    most_amplification: Array | float = math.inf
 
     @property
-    def W(self) -> Regularizer:
+    def W(self) -> Rows:
         return self.system.W
+
+    @property
+    def box(self) -> Box:
+        """For a method that is chosen only if the penalty has one."""
+        if (box := self.penalty.box) is None:
+            raise TypeError(f"This method needs a penalty whose dual set is a box, not {type(self.penalty).__name__}.")
+        return box
 
     @property
     def is_denoising(self) -> bool:
@@ -51,45 +83,23 @@ class Problem:
         return self.system.A.isometric
 
     @property
-    def eps(self) -> float:
-        return float(jnp.finfo(self.linear.dtype).eps)
-
-    def allowance(self, dual_norm: Array, signal: Array | slice = slice(None)) -> Array:
-        """The residual that `tol` allows, given ‖u‖."""
-        # ‖u‖ tracks the correction when the penalty is weak, and ‖a‖ when it is strong.
-        return self.tol[signal] * (self.linear_norm[signal] + jnp.minimum(dual_norm, self.offset_norm[signal]))
-
-    # For `Options.settle`.
-
-    def rms_in_view(self, values: Array) -> Array:
-        return jnp.sqrt(self._mean_in_view(values**2))
-
-    def deviation(self, correction: Array) -> Array:
-        """The standard deviation of x."""
-        x = self.origin + correction
-        return self.rms_in_view(x - each(self._mean_in_view(x), x))
-
-    def _mean_in_view(self, values: Array) -> Array:
-        in_view = jnp.broadcast_to(self.system.A.field_of_view(self.W.shape), values.shape).astype(values.dtype)
-        return ratio(total(in_view * values), total(in_view))
-
-    # For the methods of a `banded` system, which measure the error by the length of a Newton step.
+    def unknowns(self) -> int:
+        return math.prod(self.W.shape)
 
     @property
-    def diagonal(self) -> Array:
-        """That of Q."""
-        return self.system.apply_Q(jnp.ones_like(self.linear))
+    def machine_epsilon(self) -> float:
+        return float(jnp.finfo(self.linear.dtype).eps)
 
-    def seen_norm(self, correction: Array) -> Array:
-        """The norm of what A sees. The rest need not be unique."""
-        return jnp.sqrt(total(self.diagonal * correction**2))
+    def for_each_signal(self, value: Any, dtype: Any = None) -> Array:
+        return jnp.full_like(self.tol, value, dtype)
 
-    def step_allowance(self, correction: Array, dual: Array) -> Array:
-        """The step that `tol` allows, and the rounding in Wᵀu, up to a limit."""
-        size = self.linear_norm + self.seen_norm(correction)
-        if not self.is_denoising:  # A flat signal with gaps is corrected only where A does not see it.
-            size = jnp.maximum(size, LEAST_SIZE)
-        return self.tol * size + jnp.minimum(self.eps * norm(dual), ROUNDING_ALLOWED * size) + self.noise
+    def allowed_residual(self, dual_norm: Array) -> Array:
+        return allowed_residual(self.tol, self.linear_norm, self.offset_norm, dual_norm)
+
+
+def allowed_residual(tol: Array, linear_norm: Array, offset_norm: Array, dual_norm: Array) -> Array:
+    """`tol` is relative to the correction, which ‖u‖ tracks when the penalty is weak, and ‖a‖ when it is strong."""
+    return tol * (linear_norm + jnp.minimum(dual_norm, offset_norm))
 
 
 class Warm(NamedTuple):
@@ -107,3 +117,8 @@ class Candidate(NamedTuple):
     dual: Array
     iterations: Array
     converged: Array
+
+    @classmethod
+    def unsolved(cls, problem: Problem, correction: Array) -> "Candidate":
+        never = problem.for_each_signal(False, bool)
+        return cls(correction, jnp.zeros_like(problem.penalty.weights), problem.for_each_signal(0, jnp.int32), never)

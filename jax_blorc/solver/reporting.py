@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_blorc.numerics.batch import varying_like
+from jax_blorc.numerics.batch import anywhere
+from jax_blorc.numerics.loops import varying_like
 from jax_blorc.solver.options import ConvergenceWarning
 
 
@@ -23,7 +24,12 @@ class Outcome(Protocol):
     def iterations(self) -> Array: ...
 
 
-def _warn(stage: str, signals: int, max_iter: int, exhausted: Array, stalled: Array, invalid: Array) -> np.bool_:
+FINE, EXHAUSTED, STALLED, INVALID = range(4)
+
+
+def _warn(stage: str, max_iter: int, fates: Array) -> np.int32:
+    _, exhausted, stalled, invalid = np.bincount(np.ravel(fates), minlength=4)
+    signals = fates.size
     messages = []
     if invalid:
         messages.append(
@@ -43,7 +49,7 @@ def _warn(stage: str, signals: int, max_iter: int, exhausted: Array, stalled: Ar
         )
     for message in messages:
         warnings.warn(message, ConvergenceWarning, stacklevel=1)
-    return np.True_
+    return np.int32(1)
 
 
 def with_warning(results: Any, stage: str, max_iter: int, outcome: Outcome, valid: Array) -> Any:
@@ -53,14 +59,13 @@ def with_warning(results: Any, stage: str, max_iter: int, outcome: Outcome, vali
     pure, and the results are made to depend on it.
     """
     converged = outcome.converged
-    failed, early = valid & ~converged, outcome.iterations < max_iter
-    counts = jnp.sum(failed & ~early), jnp.sum(failed & early), jnp.sum(~valid)
-    report = functools.partial(_warn, stage, len(converged), max_iter)
+    failure = jnp.where(outcome.iterations < max_iter, np.int32(STALLED), np.int32(EXHAUSTED))
+    fates = jnp.where(valid, jnp.where(converged, FINE, failure), INVALID)
 
     def reported() -> Array:
-        true = jax.pure_callback(report, jax.ShapeDtypeStruct((), bool), *counts, vmap_method="sequential")
-        return varying_like(true, converged)
+        report, number = functools.partial(_warn, stage, max_iter), jax.ShapeDtypeStruct((), np.int32)
+        return varying_like(jax.pure_callback(report, number, fates, vmap_method="sequential"), converged)
 
     # The branch spares a call to the host when all is well.
-    true = lax.cond(sum(counts) > 0, reported, lambda: varying_like(jnp.bool(True), converged))
-    return jax.tree.map(lambda leaf: jnp.where(true, leaf, jnp.zeros_like(leaf)), results)
+    one = lax.cond(anywhere(fates != FINE), reported, lambda: varying_like(jnp.int32(1), converged))
+    return jax.tree.map(lambda leaf: leaf * one.astype(leaf.dtype), results)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_blorc.operators.cpu import THREADS
+from jax_blorc.numerics.cores import THREADS
 
 
 class Tiling(NamedTuple):

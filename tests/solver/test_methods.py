@@ -7,7 +7,7 @@ from references import convolution_matrix, cvxpy_minimiser, relative_error, step
 
 import jax_blorc as blorc
 from experiments.exactness.properties import reference
-from jax_blorc.solver import methods
+from jax_blorc.solver import choice
 
 
 def solved_with_gradient(W, y):
@@ -23,7 +23,7 @@ def test_admm_agrees_with_the_method_of_a_cpu(rng, monkeypatch, kind):
     W = with_condition(rng, 20, 24, 1e4) if kind == "dense" else blorc.Convolution(0.3 * np.array([[1.0, -2, 1]]))
     _, y = steps(rng, 4, 24)
     gradient, solution = solved_with_gradient(W, y)
-    monkeypatch.setattr(methods, "plan_for_cpu", lambda *arguments: methods.Plan(methods.ADMM))
+    monkeypatch.setattr(choice, "HAS_CPU_EXTRAS", False)
     # Another batch shape, so that no program compiled with the real plan is used again.
     admm_gradient, admm = solved_with_gradient(W, y[:3, None, None])
     assert admm.converged.all() and admm.iterations.max() > solution.iterations.max()

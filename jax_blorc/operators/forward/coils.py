@@ -10,8 +10,9 @@ from jax import Array
 
 from jax_blorc.numerics.arrays import Shape, as_flags, as_floats, broadcast
 from jax_blorc.numerics.batch import multiply_spectrum, ratio
-from jax_blorc.operators.forward.base import Curvature, ForwardModel
+from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.forward.fourier import symmetrised
+from jax_blorc.operators.forward.hooks import Curvature
 
 OUTSIDE_SHIFT = 0.1  # The region without maps is bounded, so it has none of the lowest frequencies.
 

@@ -7,7 +7,8 @@ import jax
 from jax import Array
 
 from jax_blorc.numerics.arrays import Shape
-from jax_blorc.operators.forward.base import Curvature, ForwardModel
+from jax_blorc.operators.forward.base import ForwardModel
+from jax_blorc.operators.forward.hooks import Curvature
 
 
 class Derived(ForwardModel):

@@ -13,8 +13,9 @@ from jax import Array
 
 from jax_blorc.numerics.arrays import Shape
 from jax_blorc.numerics.batch import zero_padded
-from jax_blorc.operators.forward.base import Curvature, ForwardModel
+from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.forward.derived import Derived
+from jax_blorc.operators.forward.hooks import Curvature
 
 LONGEST = 64  # In margins. The ends of a longer series count for too little to give up A's preconditioner.
 

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from jax_blorc.numerics.arrays import Shape, as_floats
-from jax_blorc.numerics.batch import matmul, varying_like
+from jax_blorc.numerics.batch import matmul
+from jax_blorc.numerics.loops import varying_like
 from jax_blorc.operators.forward.base import ForwardModel
 
 NEIGHBOURS = (-1, 0, 1)  # A pixel reaches the points of the turned grid within √2, so three along each axis.

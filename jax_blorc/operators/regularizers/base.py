@@ -1,44 +1,20 @@
-"""The protocol for W. Only `shape` and `apply` are needed; the rest has matrix-free defaults."""
+"""What a W of your own must have. `hooks.py` holds what it may add, with defaults that serve any W."""
 
 import abc
-import dataclasses
-import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jax_blorc.numerics.arrays import Shape, broadcast, parameters_of
-from jax_blorc.numerics.batch import basis, ratio, safe_norm, transposed
-from jax_blorc.operators.forward.base import ForwardModel
-from jax_blorc.operators.systems.shifted import ShiftedSystem
-
-PROBES = 32  # Random signals from which the norms of the rows are estimated.
+from jax_blorc.numerics.batch import transposed
+from jax_blorc.operators.regularizers.hooks import ModelHooks, SolverHooks
 
 
-class Update(NamedTuple):
-    """What happens between W and Wᵀ. Both functions treat each row on its own."""
-
-    advance: Callable[..., Array]  # From (Wx, state, *fixed) to the new state.
-    send_back: Callable[..., Array]  # From (new state, *fixed) to what Wᵀ is applied to.
-    fixed: tuple[Array, ...]  # Broadcast against Wx, with as many axes.
-
-
-class Regularizer(abc.ABC):
+class Regularizer(SolverHooks, ModelHooks, abc.ABC):
     """The base of every W. Subclass it as a pytree, with a `shape` and an `apply`.
 
     `shape` is that of one signal. Float leaves are differentiated and learned; other leaves stay fixed.
     """
-
-    any_precision: ClassVar[bool] = False  # Whether casting its leaves to float64 is all that it needs to work in it.
-
-    if TYPE_CHECKING:  # A dataclass would take a real property for the default of its field.
-
-        @property
-        def shape(self) -> Shape: ...
 
     @abc.abstractmethod
     def apply(self, x: Array) -> Array:
@@ -48,148 +24,6 @@ class Regularizer(abc.ABC):
         """Wᵀu, for any leading axes."""
         return transposed(self.apply, u, len(self.output_shape), self.shape)
 
-    # Shapes and checks.
-
-    @property
-    def output_shape(self) -> Shape:
-        """The shape of Wx for one signal. Each entry is a row of W."""
-        return jax.eval_shape(self.apply, jax.ShapeDtypeStruct(self.shape, self._dtype)).shape
-
-    @property
-    def valid_shape(self) -> Shape:
-        """The leading corner of `output_shape` that belongs to the user's problem. Other rows get weight 0."""
-        return self.output_shape
-
-    @property
-    def filter_shape(self) -> Shape:
-        """The window that slides over signals of any size, or () if W is made for one size."""
-        return ()
-
-    @property
-    def signal_rank(self) -> int:
-        return len(self.filter_shape or self.shape)
-
-    @property
-    def channel_count(self) -> int:
-        """The number of filters, or else of rows."""
-        return self.output_shape[0]
-
-    def described(self) -> str:
-        return f"a {type(self).__name__} for signals of shape {self.shape}"
-
     def checked(self) -> "Regularizer":
         """The operator with JAX arrays as leaves. Raises an error if they are not what it needs."""
         return jax.tree.map(jnp.asarray, self)
-
-    def fitted(self, shape: Shape) -> "Regularizer | None":
-        """The form in which the solver uses W on signals of this shape, or None if they do not fit."""
-        return self if shape == tuple(self.shape) else None
-
-    def unwrapped(self) -> Any:
-        """What users pass and get back, such as the bare matrix."""
-        return self
-
-    # For the solver.
-
-    def masked(self, rows: Array) -> Array:
-        """Values for the rows in `valid_shape`, with zero at any that the user's W does not have."""
-        return rows
-
-    def weights_for_rows(self, weights: Array, batch: Shape) -> Array:
-        """A user's weights, with one for each row of each signal."""
-        return broadcast("weights", weights, batch + self.valid_shape, "the shape of Wx,")
-
-    @property
-    def has_strips(self) -> bool:
-        """Whether `sweep` goes through a signal piece by piece."""
-        return False
-
-    def doubled(self) -> "Regularizer | None":
-        """W on the two halves of a signal of twice the length, where that beats `parts.EachPart`."""
-        return None
-
-    def sweep(self, x: Array, update: Update, state: Any) -> tuple[Any, Array]:
-        """W, `update` and Wᵀ, which an operator may do piece by piece. A `state` of None stays None."""
-        new = update.advance(self.apply(x), state, *update.fixed)
-        return None if state is None else new, self.adjoint(update.send_back(new, *update.fixed))
-
-    def squared_row_norms(self) -> Array:
-        """Broadcast against Wx. They set the width of the smoothing, and by default are estimates."""
-        return jnp.mean(self._probed() ** 2, axis=0, keepdims=True)
-
-    def normalised(self) -> tuple["Regularizer", Array]:
-        """The operator with rows of about unit norm, and the norms that were divided out."""
-        responses = self._probed().reshape(PROBES, -1)
-        norms = safe_norm(responses.T).reshape(self.output_shape) / math.sqrt(PROBES)
-        return RowScaled(self, ratio(1.0, norms)), norms[None]
-
-    def shifted_system(self, A: ForwardModel, like: Array) -> ShiftedSystem:
-        """The linear algebra of ADMM and of the finishing step. Called on the `normalised` operator."""
-        return ShiftedSystem.of(self, A, like, math.prod(self.output_shape) / math.prod(self.shape))
-
-    # For training, models and their files.
-
-    def kernels(self) -> np.ndarray:
-        """The filters or rows written out, one along each index of the first axis."""
-        return np.asarray(self.rows_as(self.shape))
-
-    def rows_as(self, patch: Shape) -> Array:
-        """For a W that is made for one size: its rows written out, each in this shape."""
-        columns = self.apply(basis(self.shape, jnp.zeros((), self._dtype)))
-        return columns.reshape(len(columns), -1).T.reshape(-1, *patch)
-
-    def ignores_offset(self) -> bool:
-        """Whether W maps a constant signal to zero."""
-        kernels = self.kernels()
-        rows = kernels.reshape(-1, math.prod(kernels.shape[1:]))
-        return bool((np.abs(rows.sum(axis=1)) <= 1e-4 * np.abs(rows).sum(axis=1)).all())
-
-    def at_rows(self, values: Array) -> Array:
-        """From a batch of values for each sample to one that is broadcast against Wx."""
-        means = jnp.mean(values, axis=tuple(range(1, values.ndim)))
-        return means.reshape(-1, *(1,) * len(self.output_shape))
-
-    def map_filters(self, function: Callable[[Array], Array]) -> "Regularizer":
-        """With `function` applied to its (count, *filter_shape) filters, if it has any."""
-        return self
-
-    def stored(self) -> dict[str, Any]:
-        """The arrays from which `from_stored` builds it again."""
-        raise TypeError(
-            f"A {type(self).__name__} cannot be saved in jax_blorc's files, which hold no code. "
-            "Save jax.tree.leaves of it, and rebuild it with jax.tree.unflatten."
-        )
-
-    @property
-    def _dtype(self) -> Any:
-        return jnp.result_type(float, *jax.tree.leaves(parameters_of(self)))
-
-    def _probed(self) -> Array:
-        """Responses to white noise, whose mean square is the squared norm of each row."""
-        return self.apply(jax.random.normal(jax.random.key(np.uint32(0)), (PROBES, *self.shape), self._dtype))
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class RowScaled(Regularizer):
-    """W with a factor on each row."""
-
-    W: Regularizer
-    factors: Array
-
-    @property
-    def shape(self) -> Shape:
-        return tuple(self.W.shape)
-
-    @property
-    def output_shape(self) -> Shape:
-        return self.factors.shape
-
-    def apply(self, x: Array) -> Array:
-        return self._scaled(self.W.apply(x))
-
-    def adjoint(self, u: Array) -> Array:
-        return self.W.adjoint(self._scaled(u))
-
-    def _scaled(self, rows: Array) -> Array:
-        return jnp.broadcast_to(self.factors, rows.shape) * rows

@@ -10,7 +10,7 @@ from jax import Array
 from jax_blorc.numerics.arrays import Shape, broadcast
 from jax_blorc.numerics.batch import each, ratio, transposed
 from jax_blorc.operators.regularizers.base import Regularizer
-from jax_blorc.operators.regularizers.convolution import Periodic
+from jax_blorc.operators.regularizers.periodic import Periodic
 
 
 def unit_differences(axes: int) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -10,20 +10,60 @@ import numpy as np
 from jax import Array, lax
 
 from jax_blorc.numerics.arrays import Shape
+from jax_blorc.numerics.batch import matmul
+from jax_blorc.numerics.hints import stored
 
 
-def windows(x: Array, corners: Sequence[Shape], shape: Shape) -> Array:
-    """(batch, corners, *shape). One gather compiles in a third of the time of joined slices, but transposes badly."""
+def summed(terms: Iterable[Array]) -> Array:
+    return functools.reduce(jnp.add, terms)
+
+
+def tap_slices(taps: Sequence[int], shape: Shape) -> Iterator[tuple[Shape, tuple[slice, ...]]]:
+    """Each tap, and the part of a signal that it slides over."""
+    for tap in np.ndindex(*taps):
+        yield tap, tuple(slice(i, i + size - t + 1) for i, size, t in zip(tap, shape, taps, strict=True))
+
+
+def times_bank(bank: Array, copies: Array) -> Array:
+    """A product along the channel axis of a batch."""
+    product = matmul(jnp.broadcast_to(bank, (len(copies), *bank.shape)), lax.collapse(copies, 2))
+    return product.reshape(len(copies), len(bank), *copies.shape[2:])
+
+
+def wrapped(x: Array, margins: Sequence[tuple[int, int]]) -> Array:
+    """With its last axes continued periodically."""
+    return stored(
+        jnp.pad(x if len(margins) == 1 else stored(x), [(0, 0)] * (x.ndim - len(margins)) + list(margins), mode="wrap")
+    )
+
+
+def windows(x: Array, taps: Shape, shape: Shape) -> Array:
+    """(batch, taps, *shape). One gather compiles in a third of the time of joined slices, but transposes badly."""
 
     def window(corner: Array) -> Array:
         return lax.dynamic_slice(x, (np.int32(0), *corner), (len(x), *shape), allow_negative_indices=False)
 
-    return jax.vmap(window, out_axes=1)(jnp.array(corners, jnp.int32))
+    return jax.vmap(window, out_axes=1)(np.array(list(np.ndindex(*taps)), np.int32))
 
 
 def rolled_sum(copies: Array, taps: Sequence[int]) -> Array:
     """Sum a batch over its channels, one for each of the `taps`, after rolling its last axes by that tap."""
     for done, tap in enumerate(taps):
         copies = copies.reshape(len(copies), tap, math.prod(taps[done + 1 :]), *copies.shape[2:])
-        copies = functools.reduce(jnp.add, (jnp.roll(copies[:, i], i, done - len(taps)) for i in range(tap)))
+        copies = _rolled_along(copies, axis=done - len(taps))
     return copies[:, 0]
+
+
+def _rolled_along(copies: Array, axis: int) -> Array:
+    """Σᵢ of copies[:, i] rolled by i. Only the first few samples wrap, so the rest is a sum of plain slices."""
+    reach, size = copies.shape[1] - 1, copies.shape[axis]
+
+    def without_wrap(part: Array) -> Array:
+        shifts = range(reach + 1)
+        return summed(lax.slice_in_dim(part[:, i], reach - i, part.shape[axis] - i, axis=axis) for i in shifts)
+
+    if size <= reach:
+        return summed(jnp.roll(copies[:, i], i, axis) for i in range(reach + 1))
+    ends = lax.slice_in_dim(copies, size - reach, size, axis=axis), lax.slice_in_dim(copies, 0, reach, axis=axis)
+    seam = jnp.concatenate(ends, axis)
+    return jnp.concatenate([without_wrap(seam), without_wrap(copies)], axis)

@@ -6,26 +6,40 @@ subclasses it. Where Q fits that structure too, the preconditioner is the exact 
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_blorc.numerics.batch import basis, matmul, norm
+from jax_blorc.numerics.arrays import Shape
+from jax_blorc.numerics.batch import basis, matmul, norms
 from jax_blorc.numerics.cg import conjugate_gradients
-from jax_blorc.operators.banded import Band
+from jax_blorc.numerics.matrices import pin_null_space
 from jax_blorc.operators.forward.base import ForwardModel
-from jax_blorc.operators.systems.written_out import WrittenOut, pin_null_space
+from jax_blorc.operators.systems.written_out import WrittenOut
 
-if TYPE_CHECKING:
-    from jax_blorc.operators.regularizers.base import Regularizer
-
+# ρ for a W with as many rows as columns. The small eigenvalues of an A call for less.
+FIRST_RHO = 5.0  # Fitted on filter problems.
+FIRST_RHO_WITH_A = 0.2  # Fitted on inverse problems.
 # ADMM restarts CG from its last answer, so a modest reduction per call keeps ahead of the outer error.
-CG_REDUCTION = 0.1
-FITTED_CG_REDUCTION = 0.4  # A preconditioner that fits A makes the residual a fair measure of the error.
-CG_STEPS = 30
+CG_REDUCTION = 0.1  # Fitted on inverse problems.
+CG_STEPS = 30  # Bounds the cost of one call. The next goes on from it.
 LARGEST_WRITTEN_OUT = 2**22  # Entries. A larger matrix-free W is never written out as a matrix.
+
+
+class Rows(Protocol):
+    """All that a system needs of W."""
+
+    @property
+    def shape(self) -> Shape: ...
+
+    @property
+    def output_shape(self) -> Shape: ...
+
+    def apply(self, x: Array) -> Array: ...
+
+    def adjoint(self, u: Array) -> Array: ...
 
 
 class Factors(NamedTuple):
@@ -42,20 +56,18 @@ class Factors(NamedTuple):
 class ShiftedSystem:
     """`model` and `gram` stand for Q and WᵀW in one form: here diagonals, elsewhere matrices or spectra."""
 
-    W: "Regularizer"  # With unit rows.
+    W: Rows  # With unit rows.
     A: ForwardModel
     gain: Array | float  # Q = AᵀA / gain.
     model: Array | float
     gram: Array
     exact: bool = dataclasses.field(metadata={"static": True})  # Whether both are more than approximations.
 
-    # ρ for a W with k = n: in denoising, and with an A, whose small eigenvalues call for less.
-    FIRST_RHO: ClassVar[tuple[float, float]] = (5.0, 0.2)
     dense: ClassVar[bool] = False  # Whether W is held as a matrix.
     RHO_LIMIT: ClassVar[float] = -0.5  # ρ and 1/ρ stay below this power of the machine epsilon.
 
     @classmethod
-    def of(cls, W: "Regularizer", A: ForwardModel, like: Array, diagonal: Array | float) -> Self:
+    def of(cls, W: Rows, A: ForwardModel, like: Array, diagonal: Array | float) -> Self:
         """`diagonal` is that of WᵀW, or its mean."""
         gain, typical, _ = A.curvature(W.shape, like)
         return cls(W, A.shared_part(), gain, typical, like + diagonal, exact=False)
@@ -77,9 +89,12 @@ class ShiftedSystem:
         return Factors(rho, 1 / (self.model + rho * self.gram))
 
     def first_rho(self) -> Array | float:
-        """The best ρ is inversely proportional to the mean eigenvalue of WᵀW, which is k/n."""
-        square = self.FIRST_RHO[0] if self.A.isometric else self.FIRST_RHO[1]
-        return square / max(math.prod(self.W.output_shape) / math.prod(self.W.shape), 1)
+        return (FIRST_RHO if self.A.isometric else FIRST_RHO_WITH_A) / self.redundancy
+
+    @property
+    def redundancy(self) -> float:
+        """The mean eigenvalue of WᵀW, but at least 1. The best ρ is inversely proportional to it."""
+        return max(math.prod(self.W.output_shape) / math.prod(self.W.shape), 1)
 
     def solve(self, factors: Factors, rhs: Array, guess: Array) -> tuple[Array, Array]:
         """The solution, and the norm of the residual that an iterative solve leaves."""
@@ -90,7 +105,8 @@ class ShiftedSystem:
             return self.apply_Q(x) + factors.rho * self.apply_gram(x)
 
         residual = rhs - shifted(guess)
-        goal = jnp.maximum(self.cg_reduction * norm(residual), jnp.finfo(rhs.dtype).eps * norm(rhs))
+        residual_norm, rhs_norm = norms(residual, rhs)
+        goal = jnp.maximum(self.cg_reduction * residual_norm, jnp.finfo(rhs.dtype).eps * rhs_norm)
         change = conjugate_gradients(shifted, lambda x: self.apply_inverse(factors, x), residual, goal, CG_STEPS)
         return guess + change.x, change.residual_norm
 
@@ -104,18 +120,14 @@ class ShiftedSystem:
         return False
 
     @property
-    def group(self) -> int | None:
-        """How many signals a CPU should solve at a time, if not all."""
+    def filters(self) -> Array | None:
+        """Those of W, if it is a periodic filter bank."""
         return None
 
     @property
     def banded(self) -> bool:
-        """Whether Q is diagonal and `factorise_band` is available."""
+        """Whether W is `filters` on series, and Q is diagonal."""
         return False
-
-    def factorise_band(self, diagonal: Array, stiffness: Array) -> Band:
-        """diag(`diagonal`) + WᵀΘW for each signal, where Θ is the `stiffness` of each row."""
-        raise NotImplementedError
 
     # The exact finishing step.
 
@@ -125,10 +137,10 @@ class ShiftedSystem:
 
     def finishing_system(self, signal: Array, penalised: Array, like: Array) -> WrittenOut:
         """For one signal of the batch, of whose flattened rows only the `penalised` have a weight."""
-        matrix, Q = self.W_as_matrix(like), self.Q_as_matrix(like, signal)
+        matrix, Q = self.W_as_matrix(like), None
         if not self.A.isometric:
             weighted = jnp.where(penalised[:, None], matrix, 0)
-            Q = pin_null_space(Q, matmul(weighted.T, weighted))
+            Q = pin_null_space(self.Q_as_matrix(like, signal), matmul(weighted.T, weighted))
         return WrittenOut(matrix, Q, 1 + self.gram_bound(matrix))
 
     def W_as_matrix(self, like: Array) -> Array:

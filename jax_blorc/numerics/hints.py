@@ -1,0 +1,49 @@
+"""Hints on how to compile. Each is the identity, and has an effect only where `solver/cpu/fusion.py` gives it one.
+
+A CPU's compiler spends about 20 ms on each distinct kernel, and makes one for nearly every array.
+"""
+
+from typing import Any
+
+import jax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jax_blorc.numerics.arrays import is_float
+
+
+def _identity(name: str) -> Primitive:
+    hint = Primitive(name)
+    hint.multiple_results = True
+    hint.def_impl(lambda *arrays: arrays)
+    hint.def_abstract_eval(lambda *arrays: arrays)
+    mlir.register_lowering(hint, lambda context, *arrays: arrays)
+    batching.primitive_batchers[hint] = lambda arrays, axes: (hint.bind(*arrays), axes)
+    ad.primitive_jvps[hint] = lambda arrays, tangents: (hint.bind(*arrays), tangents)
+    ad.primitive_transposes[hint] = lambda cotangents, *arrays: cotangents
+    return hint
+
+
+together_p, stored_p = _identity("blorc_together"), _identity("blorc_stored")
+
+
+def together(tree: Any, unchanged_from: Any = None) -> Any:
+    """Compute the arrays of each shape in one kernel. Those that are also in `unchanged_from` need no computing."""
+    (leaves, structure), old = jax.tree.flatten(tree), set(map(id, jax.tree.leaves(unchanged_from)))
+    by_shape: dict[tuple[tuple[int, ...], bool], dict[int, Any]] = {}
+    widest = max((jax.typeof(leaf).dtype.itemsize for leaf in leaves if is_float(leaf)), default=0)
+    for leaf in leaves:
+        if isinstance(leaf, jax.core.Tracer) and id(leaf) not in old and leaf.size:
+            is_narrow = is_float(leaf) and leaf.dtype.itemsize < widest  # One kernel cannot mix precisions.
+            by_shape.setdefault((leaf.shape, is_narrow), {})[id(leaf)] = leaf
+    merged = {}
+    for alike in by_shape.values():
+        if len(alike) > 1:
+            merged.update(zip(alike, together_p.bind(*alike.values()), strict=True))
+    return jax.tree.unflatten(structure, [merged.get(id(leaf), leaf) for leaf in leaves])
+
+
+def stored(tree: Any) -> Any:
+    """Keep these arrays in memory. Otherwise their arithmetic is copied into each kernel that reads them."""
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, stored_p.bind(*leaves))

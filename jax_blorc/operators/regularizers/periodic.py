@@ -1,0 +1,100 @@
+"""A filter bank as the solver uses it."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_blorc.numerics.arrays import Shape
+from jax_blorc.numerics.batch import each, ratio, safe_norm, signal_axes
+from jax_blorc.numerics.hints import stored, together
+from jax_blorc.operators.forward.base import ForwardModel
+from jax_blorc.operators.regularizers.base import Regularizer
+from jax_blorc.operators.regularizers.shifts import rolled_sum, summed, tap_slices, times_bank, windows, wrapped
+from jax_blorc.operators.systems.spectral import SpectralSystem
+
+# In a whole bank. Up to this many, a sum of shifted copies beats a matrix product.
+FEW_TAPS = 16  # Fitted on filter problems.
+
+
+def correlate_directly(filters: Array, x: Array) -> Array:
+    """Valid cross-correlation of a batch, for a bank of `FEW_TAPS`."""
+    parts = tap_slices(filters.shape[1:], x.shape[1:])
+    return summed(each(filters[:, *tap], x)[None] * x[:, None, *part] for tap, part in parts)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Periodic(Regularizer):
+    """A filter bank that wraps round the edges, so that the FFT diagonalises WᵀW.
+
+    The solver gives the wrapped rows a weight of zero, which leaves the "valid" problem.
+    """
+
+    filters: Array
+    shape: Shape = dataclasses.field(metadata={"static": True})
+
+    any_precision = True
+
+    @property
+    def output_shape(self) -> Shape:
+        return (len(self.filters), *self.shape)
+
+    @property
+    def valid_shape(self) -> Shape:
+        count, *taps = self.filters.shape
+        return (count, *(max(size - tap + 1, 0) for size, tap in zip(self.shape, taps, strict=True)))
+
+    def apply(self, x: Array) -> Array:
+        return _apply(self.filters, x)
+
+    def adjoint(self, u: Array) -> Array:
+        return _differentiable_adjoint(self.filters, u)
+
+    def squared_row_norms(self) -> Array:
+        return jnp.sum(self.filters**2, axis=signal_axes(self.filters), keepdims=True)[None]
+
+    def normalised(self) -> tuple["Periodic", Array]:
+        norms = each(safe_norm(self.filters), self.filters)
+        factors = ratio(1.0, norms)
+        if self.filters.dtype == jnp.float64:
+            # A short factor scales short taps exactly, so that differences still cancel a polynomial exactly.
+            factors = lax.reduce_precision(factors, exponent_bits=11, mantissa_bits=28)
+            norms = ratio(1.0, factors)
+        factors, norms = together((factors, norms))
+        return Periodic(factors * self.filters, self.shape), norms[None]
+
+    def shifted_system(self, A: ForwardModel, like: Array) -> SpectralSystem:
+        return SpectralSystem.of_filters(self, self.filters, A, like)
+
+
+# A solve has many of these products, and under `jit` each is traced once.
+
+
+@jax.jit
+def _apply(filters: Array, x: Array) -> Array:
+    taps = filters.shape[1:]
+    continued = wrapped(x, [(0, tap - 1) for tap in taps])
+    if filters.size <= FEW_TAPS:
+        return correlate_directly(filters, continued)
+    return times_bank(lax.collapse(filters, 1), windows(continued, taps, x.shape[1:]))
+
+
+@jax.jit
+def _adjoint(filters: Array, u: Array) -> Array:
+    count, *taps = filters.shape
+    if not 0 < filters.size <= FEW_TAPS:
+        return stored(rolled_sum(times_bank(lax.collapse(filters, 1).T, u), taps))
+    u, flipped = wrapped(u, [(tap - 1, 0) for tap in taps]), jnp.flip(filters, signal_axes(filters))
+    parts = list(tap_slices(taps, u.shape[2:]))
+    return summed(flipped[k, *tap] * u[:, k, *part] for k in range(count) for tap, part in parts)
+
+
+def _in_filters(change: Array, x: Array, filters: Array, u: Array) -> Array:
+    """Written so that its transpose, which the gradient runs, is `_apply`'s windows. Those of shifts compile slowly."""
+    return jax.linear_transpose(lambda x: _apply(change, x), x)(u)[0]
+
+
+_differentiable_adjoint = jax.custom_jvp(_adjoint)
+_differentiable_adjoint.defjvps(_in_filters, lambda change, x, filters, u: _adjoint(filters, change))

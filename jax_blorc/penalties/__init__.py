@@ -1,0 +1,1 @@
+"""What is added to the data term. `base.py` states what the solver asks of a penalty."""

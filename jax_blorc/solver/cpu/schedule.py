@@ -1,0 +1,92 @@
+"""In what precision a CPU runs a method, and how many signals it takes at a time."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+
+from jax_blorc.numerics.arrays import cast_floats
+from jax_blorc.operators.regularizers.periodic import FEW_TAPS
+from jax_blorc.solver.methods.admm import PlainADMM
+from jax_blorc.solver.methods.base import Method
+from jax_blorc.solver.methods.series.interior import InteriorPoint
+from jax_blorc.solver.options import Options
+from jax_blorc.solver.problem import Setup
+
+VECTOR = 8  # Signals that fill the vector registers.
+# The series that are solved together have about this many rows in all, and stay in the cache.
+ROWS_TOGETHER = 8192  # Fitted on series problems.
+LONE_BYTES = 56 * 1024  # Of Wx. A larger image is solved on its own. Fitted on filter problems.
+# With a fixed budget, a batch of up to this many rows gains nothing from being split.
+CACHED_ROWS = 2**19  # Fitted on filter problems.
+# With nearly dependent rows, float32 fixes x only to the root of its precision. Up to this many entries in W,
+# float64 costs little more.
+LARGEST_WIDENED = 2**16
+
+
+class Schedule(NamedTuple):
+    widened: bool  # Whether float32 data is solved in float64.
+    signals_at_once: int
+
+    @classmethod
+    def of(cls, method: type[Method], setup: Setup, options: Options, signals: int) -> "Schedule":
+        W, A = setup.system.W, setup.system.A
+        is_small = math.prod(W.output_shape) * math.prod(W.shape) <= LARGEST_WIDENED
+        can_widen = setup.given.any_precision and A.any_precision and options.tol is None and method is not PlainADMM
+        widened = setup.row_norms.dtype != jnp.float64 and (method.needs_float64 or (can_widen and is_small))
+        return cls(widened, min(_signals_at_once(method, setup, signals), signals))
+
+    def run(self, solve: Callable[..., Any], setup: Setup, options: Options, batch: Any) -> Any:
+        """`solve(setup, options, *batch)`."""
+
+        def in_parts(setup: Setup, options: Options, batch: Any) -> Any:
+            own = setup.system.A.own_arrays()
+            if self.widened:
+                setup = Setup.of(setup.given, setup.system.A.shared_part(), setup.penalty)
+            return _in_parts(
+                lambda own, batch: solve(setup.with_own(own), options, *batch), self.signals_at_once, own, batch
+            )
+
+        def in_precision(*arguments: Any) -> Any:
+            return in_float64(in_parts, setup.row_norms.dtype, *arguments) if self.widened else in_parts(*arguments)
+
+        # Mapped over W, every problem would wait for the slowest at each step.
+        return sequential_vmap(in_precision)(setup, options, batch)
+
+
+def _signals_at_once(method: type[Method], setup: Setup, signals: int) -> int:
+    rows, filters = math.prod(setup.system.W.output_shape), setup.system.filters
+    if issubclass(method, InteriorPoint):
+        return VECTOR * max(ROWS_TOGETHER // (VECTOR * max(rows, 1)), 1)
+    if filters is None or filters.ndim == 2 or filters.size <= FEW_TAPS or rows * filters.dtype.itemsize < LONE_BYTES:
+        return signals
+    return signals if method is PlainADMM and signals * rows <= CACHED_ROWS else 1
+
+
+def in_float64(function: Callable[..., Any], dtype: Any, *arguments: Any) -> Any:
+    """`function` of the widened `arguments`, with its result rounded to `dtype`, whatever JAX's setting."""
+    with jax.enable_x64(True):
+        return cast_floats(function(*cast_floats(arguments, jnp.float64)), dtype)
+
+
+def _in_parts(function: Callable[..., Any], most: int, *batch: Any) -> Any:
+    """`function(*batch)` for at most `most` signals at a time, so that its arrays stay in the cache.
+
+    A part also ends with its own slowest signal, rather than with that of the batch.
+    """
+    signals = len(jax.tree.leaves(batch)[0])
+    if signals <= most:
+        return function(*batch)
+    parts = math.ceil(signals / most)
+    size = min(VECTOR * math.ceil(signals / parts / VECTOR), most)
+
+    def split(leaf: Array) -> Array:
+        filled = jnp.pad(leaf, [(0, parts * size - signals)] + [(0, 0)] * (leaf.ndim - 1), mode="edge")
+        return filled.reshape(parts, size, *leaf.shape[1:])
+
+    results = lax.map(lambda part: function(*part), jax.tree.map(split, batch))
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:signals], results)

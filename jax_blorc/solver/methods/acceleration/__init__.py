@@ -1,0 +1,1 @@
+"""What makes ADMM fast when it runs to a tolerance. Start at `accelerated.py`."""

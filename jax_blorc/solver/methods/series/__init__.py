@@ -1,0 +1,1 @@
+"""For filters on series, whose system is banded. Start at `interior.py`."""

@@ -1,0 +1,214 @@
+"""Mehrotra's interior-point method, for a `banded` system: about 20 steps, each linear in the length.
+
+With c the half-widths of the box, write u = c·t with t in (−1, 1), and split the response as a + Wd − εu = z₊ − z₋.
+The steps follow the path
+
+    Qd − g + Wᵀu = 0        z₊(1 − t) = z₋(1 + t) = μ
+
+as μ falls to zero. Eliminating z₊, z₋ and t from Newton's equations leaves (Q + WᵀΘW) Δd = rhs, with
+Θ = c / (z₊/(1 − t) + z₋/(1 + t) + εc). The constants are for float64.
+"""
+
+import math
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_blorc.numerics.banded import Band, ChunkedBand
+from jax_blorc.numerics.batch import anywhere, each, highest, norm, peak, ratio, totals
+from jax_blorc.numerics.hints import stored, together
+from jax_blorc.solver.methods.base import Method
+from jax_blorc.solver.methods.series.multipliers import Multipliers
+from jax_blorc.solver.methods.series.system import ROUNDING_ALLOWED, STIFFEST, BandedSystem
+from jax_blorc.solver.problem import Candidate, Problem, Warm
+
+# With several filters, in units of a response's rounding error: where rows give way, and where they count as free.
+SOFT, UNRESOLVED = 30, 3e4  # Fitted on the survey.
+# If samples are missing, so many steps in a row must pass the test, since gaps bring near ties.
+GAP_STEPS = 4  # Fitted on the survey.
+CREEP_MARGIN = 1e4  # On the force that the damping resists. Fitted on the survey.
+STEP_LIMIT = 150  # Several times what any solve needs that can converge.
+FIRST_MU = 0.1  # Fitted on series problems.
+WIDEST = 1e16  # A dual of this size has a rounding error as large as the correction.
+GAP_SLACK = 100.0  # √gap bounds the error, and lies about this much above it. Fitted on series problems.
+DAMPING = 1e-7  # Stands in for Q where a sample is missing, so that a solution that is not unique stays put.
+
+
+class Point(NamedTuple):
+    """A point, or a direction from one."""
+
+    correction: Array
+    t: Array
+    room_above: Array  # 1 − t and 1 + t, which the difference would not resolve.
+    room_below: Array
+    positive: Array  # z₊
+    negative: Array  # z₋
+    lag: Array  # a + Wd − εu − (z₊ − z₋), which is zero but for the limit on Θ.
+
+
+class Linearised(NamedTuple):
+    give: Array  # Θ/c
+    band: Band
+    diagonal: Array  # What stands for Q in the band.
+
+
+class OnPath(NamedTuple):
+    point: Point
+    at_edge: Array  # For each row, whether its dual is heading for the edge of the box.
+    iterations: Array
+    passed: Array  # How many steps in a row have passed the stopping test.
+    steps: Array
+
+
+class InteriorPoint(Method):
+    name, needs_float64 = "interior point", True
+    band: ClassVar[type[Band]] = ChunkedBand
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.system, (half_widths, self.smoothing) = BandedSystem(problem, self.band), problem.box
+        self.passes_needed = 1 if problem.is_denoising else GAP_STEPS
+        # The likely size of the correction. Where samples are missing it is that of the signal.
+        self.reach = problem.for_each_signal(1)
+        if not problem.is_denoising:
+            self.reach = jnp.maximum(self.reach, peak(jnp.where(half_widths > 0, problem.offset, 0)))
+        c = jnp.minimum(half_widths, WIDEST * each(self.reach, half_widths))
+        c, *terms = together((c, jnp.log(jnp.where(c > 0, c, 1)), (c > 0).astype(c.dtype)))
+        self.c, (logarithms, self.count) = c, totals(*terms)
+        self.typical = jnp.exp(logarithms / jnp.maximum(self.count, 1))  # The geometric mean of the c that are not 0.
+        # Each row's μ over the typical one. The gap c·μ is then shared evenly, so weak rows do not settle too early.
+        self.share = stored(jnp.clip(ratio(each(self.typical, c), c), 1e-4, 1e4))
+        # Rounding makes the responses of dependent rows disagree by this much, and stiff rows would fight over it.
+        self.disagreement: Array | float = 0.0
+        if self.system.is_redundant:
+            per_row = problem.offset_rounding / math.sqrt(math.prod(problem.W.output_shape))
+            self.disagreement = each(problem.machine_epsilon * self.reach + per_row, c)
+
+    def init(self, start: Warm | None) -> OnPath:
+        """Near the path, with |u| no larger than the response, so that a strong penalty brings in no large numbers."""
+        problem, c = self.problem, self.c
+        response, mu = jnp.where(c > 0, problem.offset, 0), FIRST_MU * each(self.reach, c) * self.share
+        cushion = 2 * mu + c * (1 + self.smoothing)
+        inverse = 1 / (jnp.abs(response) + cushion)
+        t, near = response * inverse, cushion * inverse
+        response, far = response - self.smoothing * c * t, 2 - near
+        point = Point(
+            jnp.zeros_like(problem.linear),
+            t,
+            room_above=jnp.where(t > 0, near, far),
+            room_below=jnp.where(t > 0, far, near),
+            positive=mu / far + jnp.maximum(response, 0),
+            negative=mu / far + jnp.maximum(-response, 0),
+            lag=jnp.zeros_like(t),
+        )
+        none = problem.for_each_signal(0, jnp.int32)
+        point = together(point._replace(lag=None))._replace(lag=point.lag)
+        return OnPath(point, jnp.zeros_like(c, bool), none, none, jnp.int32(0))
+
+    def step(self, state: OnPath) -> OnPath:
+        point, c, share, done = state.point, self.c, self.share, self._converged(state)
+        system = self._linearised(point)
+
+        # The predictor aims at μ = 0. It uses up these shares of each room, and the remaining share of its z.
+        predictor = self._direction(point, system, (-point.positive, -point.negative))
+        above, below = together((predictor.t / point.room_above, -predictor.t / point.room_below))
+        length = 1 / jnp.maximum(highest(jnp.maximum(jnp.maximum(above, below), 1 - jnp.minimum(above, below))), 1)
+        product_above, product_below = point.positive * point.room_above, point.negative * point.room_below
+        left_above, left_below = product_above * above * (1 - above), product_below * below * (1 - below)
+        both = product_above + product_below
+        products, left, gap = totals(jnp.where(c > 0, both, 0) / share, (left_above + left_below) / share, c * both)
+        reduction = jnp.clip(1 - length + length**2 * ratio(left, products), 0, 1) ** 3
+
+        # The corrector aims at a μ that this showed to be within reach, and makes up for what the predictor left.
+        typical_mu, way = together((reduction * ratio(products, 2 * self.count), 1 - jnp.clip(reduction, 1e-4, 0.1)))
+        mu = share * each(typical_mu, c)
+        rises = (
+            (mu - left_above) / point.room_above - point.positive,
+            (mu - left_below) / point.room_below - point.negative,
+        )
+        corrector = self._direction(point, system, together(rises))
+        moved = _moved(point, corrector, share=jnp.where(done, 0, way))
+
+        # Tapia's indicator: a row is at the edge if its room vanishes faster than its z. This needs no threshold.
+        at_edge = jnp.where(each(done, c), state.at_edge, jnp.where(point.t > 0, above, below) > 0.5)
+        passed = jnp.where(done | self._is_close(point, system, predictor.correction, gap), state.passed + 1, 0)
+        return OnPath(moved, at_edge, state.iterations + ~done, passed, state.steps + 1)
+
+    def unfinished(self, state: OnPath) -> Array:
+        return (state.steps < min(self.problem.max_iter, STEP_LIMIT)) & anywhere(~self._converged(state))
+
+    def result(self, state: OnPath) -> Candidate:
+        problem, point, passed = self.problem, state.point, self._converged(state)
+        at_edge = state.at_edge & (point.positive + point.negative >= UNRESOLVED * self.disagreement)
+        inside = 1 - 4 * problem.machine_epsilon
+        dual = jnp.where(
+            at_edge, jnp.sign(point.t) * problem.box.half_widths, jnp.clip(point.t, -inside, inside) * self.c
+        )
+        # The steps never recompute the response. The branch also makes XLA store this drift from it, where it would
+        # otherwise compute it again for each tap of Wᵀ, with another rounding.
+        response = problem.offset + problem.W.apply(point.correction) - self.smoothing * self.c * point.t
+        drift = response - (point.positive - point.negative)
+        converged = passed & lax.cond(anywhere(passed), lambda: self._survives(point, drift), lambda: passed)
+        return Candidate(point.correction, dual, state.iterations, converged)
+
+    def solve_linear(self) -> Candidate:
+        return Multipliers(self.problem, self.system).run()
+
+    def _converged(self, state: OnPath) -> Array:
+        return state.passed >= self.passes_needed
+
+    def _softness(self) -> Array:
+        """The limit on Θ, as c/Θ."""
+        return self.c / STIFFEST + SOFT * self.disagreement
+
+    def _linearised(self, point: Point) -> Linearised:
+        c, diagonal = self.c, self.system.diagonal
+        slope = point.positive / point.room_above + point.negative / point.room_below
+        give = jnp.where(c > 0, 1 / (slope + self.smoothing * c + self._softness()), 0)
+        if not self.problem.is_denoising:
+            diagonal = jnp.maximum(diagonal, each(DAMPING * jnp.minimum(self.typical, 1) / self.reach, diagonal))
+        give, stiffness = together((give, c * give))
+        return Linearised(give, *self.system.factorise(diagonal, stiffness))
+
+    def _direction(self, point: Point, system: Linearised, rises: tuple[Array, Array]) -> Point:
+        """Newton's step, given the `rises` in z₊ and z₋ that would reach the path at a fixed t."""
+        problem, c, excess = self.problem, self.c, point.lag - rises[0] + rises[1]
+        force = problem.W.adjoint(c * (point.t + system.give * excess))
+        change = system.band.solve(problem.linear - self.system.diagonal * point.correction - force)
+        t_change = system.give * (problem.W.apply(change) + excess)
+        return Point(
+            change,
+            t_change,
+            room_above=-t_change,
+            room_below=t_change,
+            positive=jnp.where(c > 0, rises[0] + point.positive / point.room_above * t_change, 0),
+            negative=jnp.where(c > 0, rises[1] - point.negative / point.room_below * t_change, 0),
+            lag=self._softness() * t_change - point.lag,
+        )
+
+    def _is_close(self, point: Point, system: Linearised, predicted: Array, gap: Array) -> Array:
+        """Once the gap is small, the predictor's step is the distance to the solution."""
+        allowed = self.system.allowed_step(self.system.seen_norm(point.correction), norm(self.c * point.t))
+        close = (self.system.seen_norm(predicted) <= allowed) & (jnp.sqrt(gap) <= GAP_SLACK * allowed)
+        if self.problem.is_denoising:
+            return close
+        # A force that only the damping resists may have far to carry a missing sample.
+        return close & (norm((system.diagonal - self.system.diagonal) * predicted) <= allowed / CREEP_MARGIN)
+
+    def _survives(self, point: Point, drift: Array) -> Array:
+        """Whether the solution stays within the tolerance if the response changes by `drift`."""
+        problem, system = self.problem, self._linearised(point)
+        shift = system.band.solve(problem.W.adjoint(self.c * system.give * drift))
+        shift -= system.band.solve(system.diagonal * shift)  # This takes away the rounding of that solve itself.
+        signal_norm = norm(point.correction) + problem.offset_rounding / problem.machine_epsilon
+        return self.system.seen_norm(shift) <= jnp.maximum(problem.tol, ROUNDING_ALLOWED / 3) * signal_norm
+
+
+def _moved(point: Point, direction: Point, share: Array) -> Point:
+    """After a full step, or after `share` of the way to the first room or z that would reach zero."""
+    rooms = jnp.minimum(direction.room_above / point.room_above, direction.room_below / point.room_below)
+    parts = jnp.minimum(direction.positive / point.positive, direction.negative / point.negative)
+    length = ratio(share, jnp.maximum(highest(-jnp.minimum(rooms, parts)), share))
+    pairs = zip(point, direction, strict=True)
+    return Point(*(jnp.where(each(length > 0, old), old + each(length, old) * new, old) for old, new in pairs))
