@@ -14,7 +14,7 @@ from jax_blorc.numerics.loops import varying_like
 Combine = Callable[[Array, Array], Array]
 
 SHORT_SIGNAL = 2048  # Longer signals need the accuracy and speed of a tree reduction.
-LIBRARY_SUM = 4096  # From this many numbers on, XLA hands a sum to a library. Below, it would compile several kernels.
+SMALL_BATCH = 8192  # Numbers. For more, XLA's library sums faster. Fitted on dense problems.
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -27,10 +27,13 @@ def signal_axes(batch: Array) -> tuple[int, ...]:
 
 
 def totals(*batches: Array) -> tuple[Array, ...]:
-    """`total` of several batches of one shape. For short signals they share one kernel."""
-    if len(batches) == 1 or math.prod(batches[0].shape[1:]) > SHORT_SIGNAL:
-        return tuple(map(total, batches))
-    return reduce_together(batches, [lax.add] * len(batches), signal_axes(batches[0]))
+    """`total` of several batches of one shape. If they are small, one kernel serves them all."""
+    axes = signal_axes(batches[0])
+    if batches[0].size > SMALL_BATCH or math.prod(batches[0].shape[1:]) > SHORT_SIGNAL:
+        return tuple(jnp.sum(batch, axis=axes) for batch in batches)
+    if len(batches) == 1:
+        return (fused_reduce(batches[0], lax.add, axes),)
+    return reduce_together(batches, [lax.add] * len(batches), axes)
 
 
 def norms(*batches: Array) -> tuple[Array, ...]:
@@ -38,12 +41,7 @@ def norms(*batches: Array) -> tuple[Array, ...]:
 
 
 def total(batch: Array) -> Array:
-    return summed_along(batch, signal_axes(batch))
-
-
-def summed_along(values: Array, axes: tuple[int, ...]) -> Array:
-    """`jnp.sum`, in one kernel or none."""
-    return fused_reduce(values, lax.add, axes) if values.size < LIBRARY_SUM else jnp.sum(values, axis=axes)
+    return totals(batch)[0]
 
 
 def norm(batch: Array) -> Array:

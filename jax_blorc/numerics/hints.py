@@ -1,4 +1,4 @@
-"""Hints on how to compile. Each is the identity, and has an effect only where `solver/cpu/fusion.py` gives it one.
+"""Hints on how to compile. Each is the identity, and has an effect only where `solver/cpu/lowering.py` gives it one.
 
 A CPU's compiler spends about 20 ms on each distinct kernel, and makes one for nearly every array.
 """
@@ -10,6 +10,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jax_blorc.numerics.arrays import is_float
+
+# Numbers in an array. A kernel with several results runs on one core. Fitted on filter problems.
+LARGEST_TOGETHER = 2**15
 
 
 def _identity(name: str) -> Primitive:
@@ -27,13 +30,13 @@ def _identity(name: str) -> Primitive:
 together_p, stored_p = _identity("blorc_together"), _identity("blorc_stored")
 
 
-def together(tree: Any, unchanged_from: Any = None) -> Any:
+def together(tree: Any, unchanged_from: Any = None, largest: int = LARGEST_TOGETHER) -> Any:
     """Compute the arrays of each shape in one kernel. Those that are also in `unchanged_from` need no computing."""
     (leaves, structure), old = jax.tree.flatten(tree), set(map(id, jax.tree.leaves(unchanged_from)))
     by_shape: dict[tuple[tuple[int, ...], bool], dict[int, Any]] = {}
     widest = max((jax.typeof(leaf).dtype.itemsize for leaf in leaves if is_float(leaf)), default=0)
     for leaf in leaves:
-        if isinstance(leaf, jax.core.Tracer) and id(leaf) not in old and leaf.size:
+        if isinstance(leaf, jax.core.Tracer) and id(leaf) not in old and 0 < leaf.size <= largest:
             is_narrow = is_float(leaf) and leaf.dtype.itemsize < widest  # One kernel cannot mix precisions.
             by_shape.setdefault((leaf.shape, is_narrow), {})[id(leaf)] = leaf
     merged = {}

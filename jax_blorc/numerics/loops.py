@@ -8,6 +8,9 @@ from jax import Array, lax
 
 from jax_blorc.numerics.hints import together
 
+# Numbers in an array. A loop copies what a kernel with several results returns. Fitted on filter problems.
+LARGEST_CARRIED = 2**11
+
 
 def varying_like(tree: Any, *data: Array) -> Any:
     """Give every leaf the device-varying type of `data`, as loop carries need under `shard_map`."""
@@ -29,7 +32,7 @@ def repeat_while(condition: Callable[[Any], Array], body: Callable[[Any], Any], 
 
 def iterate(unfinished: Callable[[Any], Array], step: Callable[[Any], Any], start: Any, data: Array) -> Any:
     """`repeat_while` for a state that each step computes afresh, with fewer kernels to compile."""
-    return repeat_while(unfinished, lambda state: together(step(state), unchanged_from=state), start, data)
+    return repeat_while(unfinished, lambda state: together(step(state), state, LARGEST_CARRIED), start, data)
 
 
 # Indexing without the handling of negative indices.

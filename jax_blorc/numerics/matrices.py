@@ -4,14 +4,31 @@ import math
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 
-from jax_blorc.numerics.batch import basis, matmul
+from jax_blorc.numerics.batch import matmul
 
 
 def invert_positive(matrix: Array) -> Array:
-    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    root = lax.linalg.triangular_solve(lower, basis(lower.shape[:1], lower), left_side=True, lower=True)
+    root = invert_triangle_p.bind(lax.linalg.cholesky(matrix, symmetrize_input=False))
     return matmul(root.T, root)
+
+
+def invert_triangles(lower: Array) -> Array:
+    identity = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
+    return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+
+
+# A primitive, so that `solver/cpu/lowering.py` can give a CPU its own way.
+invert_triangle_p = Primitive("blorc_invert_triangle")
+invert_triangle_p.def_impl(invert_triangles)
+invert_triangle_p.def_abstract_eval(lambda lower: lower)
+mlir.register_lowering(invert_triangle_p, mlir.lower_fun(invert_triangles, multiple_results=False))
+batching.primitive_batchers[invert_triangle_p] = lambda arrays, axes: (
+    invert_triangle_p.bind(jnp.moveaxis(arrays[0], axes[0], 0)),
+    0,
+)
 
 
 def pin_null_space(Q: Array, gram: Array) -> Array:

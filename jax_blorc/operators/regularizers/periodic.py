@@ -85,7 +85,7 @@ def _apply(filters: Array, x: Array) -> Array:
 def _adjoint(filters: Array, u: Array) -> Array:
     count, *taps = filters.shape
     if not 0 < filters.size <= FEW_TAPS:
-        return stored(rolled_sum(times_bank(lax.collapse(filters, 1).T, u), taps))
+        return stored(rolled_sum(times_bank(stored(lax.collapse(filters, 1).T), u), taps))
     u, flipped = wrapped(u, [(tap - 1, 0) for tap in taps]), jnp.flip(filters, signal_axes(filters))
     parts = list(tap_slices(taps, u.shape[2:]))
     return summed(flipped[k, *tap] * u[:, k, *part] for k in range(count) for tap, part in parts)

@@ -6,7 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jax_blorc.numerics.batch import matmul, summed_along, total
+from jax_blorc.numerics.batch import fused_reduce, matmul
+
+LIBRARY_SUM = 4096  # From this many numbers on, XLA hands a sum to a library, and has nothing to compile.
 
 
 class WrittenOut(NamedTuple):
@@ -17,13 +19,13 @@ class WrittenOut(NamedTuple):
     squared_norm: Array  # Above ‖Q‖ + ‖W‖².
 
     def apply(self, x: Array) -> Array:
-        return total(self.W * x[None])
+        return _summed(self.W * x[None], 1)
 
     def adjoint(self, u: Array) -> Array:
-        return summed_along(self.W * u[:, None], (0,))
+        return _summed(self.W * u[:, None], 0)
 
     def apply_Q(self, x: Array) -> Array:
-        return x if self.Q is None else total(self.Q * x[None])
+        return x if self.Q is None else _summed(self.Q * x[None], 1)
 
     def solve(self, free: Array, stiffness: Array, rhs: Array) -> Array:
         """(Q + stiffness·W₀ᵀW₀)⁻¹ rhs, where W₀ is the `free` rows."""
@@ -33,3 +35,8 @@ class WrittenOut(NamedTuple):
         damping = 2 * jnp.finfo(rhs.dtype).eps * (1 + stiffness * self.squared_norm)
         hessian = (identity if self.Q is None else self.Q) + hessian + damping * identity
         return cho_solve((lax.linalg.cholesky(hessian, symmetrize_input=False), True), rhs)
+
+
+def _summed(terms: Array, axis: int) -> Array:
+    """As a product of a matrix and a vector, each use would be compiled anew."""
+    return fused_reduce(terms, lax.add, (axis,)) if terms.size < LIBRARY_SUM else jnp.sum(terms, axis)

@@ -1,17 +1,22 @@
-"""What the hints of `numerics/hints.py` mean on a CPU. Both are ordinary operations that change no value."""
+"""How a CPU compiles three operations of `numerics`. All are made of ordinary ones, and only speed depends on them."""
 
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.interpreters import mlir
 
 from jax_blorc.numerics.arrays import opaque
-from jax_blorc.numerics.batch import reduce_together
+from jax_blorc.numerics.batch import matmul, reduce_together
 from jax_blorc.numerics.hints import stored_p, together_p
+from jax_blorc.numerics.loops import at, put
+from jax_blorc.numerics.matrices import invert_triangle_p, invert_triangles
+
+LARGEST_BY_ROWS = 128  # A larger matrix has enough work for the threads of BLAS.
 
 
 def _add_nothing(*arrays: Array) -> Sequence[Array]:
@@ -28,10 +33,26 @@ def _behind_branch(*arrays: Array) -> Sequence[Array]:
     return lax.cond(opaque(np.True_), lambda same: same, opaque, arrays)
 
 
+def _invert_by_rows(lower: Array) -> Sequence[Array]:
+    """The library would wake BLAS threads, which then spin and take a core from the whole solve."""
+    if lower.ndim > 2 or len(lower) > LARGEST_BY_ROWS:
+        return [invert_triangles(lower)]
+
+    def substitute(row: Array, inverse: Array) -> Array:
+        coefficients, unit = at(lower, row), (jnp.arange(len(lower), dtype=row.dtype) == row).astype(lower.dtype)
+        return put(inverse, row, (unit - matmul(coefficients, inverse)) / at(coefficients, row))
+
+    return [lax.fori_loop(np.int32(0), np.int32(len(lower)), substitute, jnp.zeros_like(lower))]
+
+
 def _lower_as(function: Callable[..., Sequence[Array]], context: Any, *arrays: Any) -> Any:
     with jax.enable_x64(True):  # A solve may be widened although the setting is off.
         return mlir.lower_fun(function)(context, *arrays)
 
 
-mlir.register_lowering(together_p, functools.partial(_lower_as, _add_nothing), platform="cpu")
-mlir.register_lowering(stored_p, functools.partial(_lower_as, _behind_branch), platform="cpu")
+for primitive, function in (
+    (together_p, _add_nothing),
+    (stored_p, _behind_branch),
+    (invert_triangle_p, _invert_by_rows),
+):
+    mlir.register_lowering(primitive, functools.partial(_lower_as, function), platform="cpu")
