@@ -20,6 +20,7 @@ lint: .venv/test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # One stamp file for each extra that has been installed.
 .venv/cli .venv/docs .venv/test .venv/bench: pyproject.toml

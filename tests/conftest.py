@@ -1,4 +1,8 @@
+import gc
 import os
+
+# Two workers share the cores, and idle BLAS threads spin. This must come before NumPy is imported.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax
 import numpy as np
@@ -7,10 +11,21 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
-# The suite spends most of its time compiling small programs.
-jax.config.update("jax_disable_most_optimizations", True)
-if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it does not know.
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="compile as users do; the default compiles faster")
+
+
+def pytest_configure(config):
+    gc.set_threshold(100_000, 20, 100)  # Tracing makes millions of objects, and JAX's caches keep many.
+    jax.config.update("jax_traceback_in_locations_limit", 1)
+    if config.getoption("--optimised"):
+        return
+    # The suite spends most of its time compiling small programs.
+    jax.config.update("jax_disable_most_optimizations", True)
+    if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it does not know.
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -1,16 +1,18 @@
+"""import-linter checks the layers; see pyproject.toml."""
+
 import ast
 import re
 import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-
 import jax_blorc as blorc
+from experiments.internals.constants import fitted_constants
+from experiments.internals.scores import SCORES
 
 PACKAGE = Path(blorc.__file__).parent
-LAYERS = ["operators", "solver", "regularizers", "learning", "models", "cli"]
-HELPERS = {"closed_form", "patches", "signals", "transforms"}  # Modules that build on the operators alone.
+EXPERIMENTS = Path(__file__).parents[1] / "experiments"
+HELPERS = {"closed_form", "patches", "signals", "transforms"}
 
 
 def nodes(*paths):
@@ -27,32 +29,38 @@ def imports(*paths):
             yield from (f"{'.' * node.level}{node.module or ''}.{alias.name}" for alias in node.names)
 
 
-def own_imports(*paths):
-    return {name.split(".")[1] for name in imports(*paths) if name.startswith(("jax_blorc.", "."))}
+def test_no_folder_is_a_heap():
+    folders = {file.parent for root in (PACKAGE, EXPERIMENTS) for file in root.rglob("*.py")}
+    assert {folder.name for folder in folders if len(list(folder.glob("[!_]*.py"))) > 12} == set()
 
 
-@pytest.mark.parametrize("layer", LAYERS[:-1])
-def test_a_layer_imports_only_from_those_below(layer):
-    own = own_imports(PACKAGE / layer)
-    assert own and own <= set(LAYERS[: LAYERS.index(layer) + 1]) | (set() if layer == "operators" else HELPERS)
-    assert not any("._" in name for name in imports(PACKAGE / layer))
+def test_no_module_imports_a_private_name():
+    assert [name for name in imports(PACKAGE) if "._" in name] == []
 
 
-def test_the_helpers_are_real_modules_on_the_first_layer():
-    assert own_imports(*(PACKAGE / f"{name}.py" for name in HELPERS)) <= HELPERS | {"operators"}
+def test_the_helpers_are_real_modules():
     assert all(getattr(blorc, name).__name__ == f"jax_blorc.{name}" for name in HELPERS)
+
+
+def test_each_fitted_constant_has_a_score():
+    marks = sum(file.read_text(encoding="utf-8").count("Fitted on") for file in PACKAGE.rglob("*.py"))
+    constants = list(fitted_constants())
+    assert len({(own.file, own.last_line) for own in constants}) == marks
+    assert {own.fitted_on for own in constants} == set(SCORES)
+    assert len({own.label for own in constants}) == len(constants)
 
 
 def test_no_code_outside_the_operators_asks_for_their_kind():
     kinds = {node.name for node in nodes(PACKAGE / "operators") if isinstance(node, ast.ClassDef)}
     kinds = kinds - {"Regularizer", "ForwardModel"} | {"Reweighted", "Plain"}
-    for node in nodes(*(PACKAGE / layer for layer in LAYERS[1:])):
+    for node in nodes(*(path for path in PACKAGE.glob("[!_]*/") if path.name != "operators")):
         if isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance":
             assert not kinds & set(re.findall(r"\w+", ast.unparse(node.args[1]))), ast.unparse(node)
 
 
 def test_experiments_use_public_names_only():
-    assert {name for name in imports(Path(__file__).parents[1] / "experiments") if "blorc" in name} == {"jax_blorc"}
+    scripts = [file for file in EXPERIMENTS.rglob("*.py") if file.parent.name != "internals"]
+    assert {name for name in imports(*scripts) if "blorc" in name} == {"jax_blorc"}
 
 
 def test_import_needs_no_extra_and_changes_no_setting():

@@ -15,57 +15,67 @@ from experiments.variation import total_variation
 pytestmark = pytest.mark.slow
 
 
-def run(name, tmp_path, *arguments):
-    importlib.import_module(f"experiments.{name}").main(["--quick", "--output", str(tmp_path), *arguments])
-    return json.loads((tmp_path / f"{name}.json").read_text())
+def run(module, tmp_path, *arguments):
+    importlib.import_module(f"experiments.{module}").main(["--quick", "--output", str(tmp_path), *arguments])
+    (report,) = tmp_path.glob("*.json")
+    return json.loads(report.read_text())
 
 
 @pytest.mark.parametrize(
-    ("name", "holds"),
-    [
-        (
-            "paper_steps",
-            lambda n: n["defaults"]["tuned total variation"]["mean"] > n["defaults"]["noisy"]["mean"] + 4,
-        ),
-        ("paper_dct", lambda n: n["DCT-sparse"]["tuned DCT"]["mean"] > n["DCT-sparse"]["noisy"]["mean"] + 4),
-        (
-            "paper_stripes",
-            lambda n: n["vertical"]["energy constant along the stripes"]["start"] == round(7 / 63, 4),
-        ),
-        ("paper_gradients", lambda n: n["n = 8"]["jax_blorc"]["mean error"] < 1e-7),
-    ],
+    ("name", "signals", "baseline"),
+    [("steps", "defaults", "tuned total variation"), ("dct", "DCT-sparse", "tuned DCT")],
 )
-def test_paper_experiments(tmp_path, name, holds):
-    assert holds(run(name, tmp_path))
-    assert (tmp_path / f"{name}.png").stat().st_size > 2000
+def test_what_the_paper_learns_on_series_denoises(tmp_path, name, signals, baseline):
+    numbers = run(f"paper.{name}", tmp_path)[signals]
+    assert numbers[baseline]["mean"] > numbers["noisy"]["mean"] + 4
+    assert numbers["learned"]["mean"] > numbers["noisy"]["mean"] + 2
+    assert (tmp_path / f"paper_{name}.png").stat().st_size > 2000
+
+
+def test_what_the_paper_learns_on_stripes_denoises(tmp_path):
+    numbers = run("paper.stripes", tmp_path)["vertical"]
+    energy = numbers["energy constant along the stripes"]
+    assert energy["learned"] < energy["start"] == round(7 / 63, 4)
+    assert numbers["learned, stride 7"] > numbers["noisy"] + 2
+    assert (tmp_path / "paper_stripes.png").stat().st_size > 2000
+
+
+def test_the_papers_table_of_gradients(tmp_path):
+    assert run("paper.gradients", tmp_path)["n = 8"]["jax_blorc"]["mean error"] < 1e-7
+    assert (tmp_path / "paper_gradients.png").stat().st_size > 2000
+
+
+def test_a_constant_is_scored_at_another_value(tmp_path):
+    scores = run("internals.constants", tmp_path, "measured.CROWDED", "--factors", "1", "3")["measured.CROWDED"]
+    assert scores["1.0"]["dB"] > scores["3.0"]["dB"] + 1
 
 
 def test_the_benchmark_of_harm_finds_none_but_where_it_must(tmp_path):
-    numbers = run("harm", tmp_path)
+    numbers = run("denoising.harm", tmp_path)
     assert numbers["worst gain"] > -0.2 > numbers["undecidable"]["series: resonance, unfiltered"][0]
 
 
 def test_bright_point_sources_keep_their_flux_and_faint_ones_do_not(tmp_path):
-    shares = run("photometry", tmp_path)["width 1.0"]
+    shares = run("denoising.photometry", tmp_path)["width 1.0"]
     assert shares["peak SNR 3"] < 0.8 and shares["peak SNR 20"] == pytest.approx(1, abs=0.05)
 
 
 def test_speed_benchmark_is_at_equal_accuracy(tmp_path):
-    assert run("speed", tmp_path)["learned"]["jax_blorc, defaults"]["gradient error"] < 1e-6
+    assert run("speed.headline", tmp_path)["learned"]["jax_blorc, defaults"]["gradient error"] < 1e-6
 
 
 def test_series_benchmark_agrees_with_its_peer(tmp_path):
-    (numbers,) = run("series", tmp_path).values()
+    (numbers,) = run("speed.series", tmp_path).values()
     assert numbers["converged"] and numbers["difference from Clarabel at 1e-14"] < 1e-6
 
 
 def test_graph_benchmark_agrees_with_its_peer(tmp_path):
-    assert run("graph", tmp_path)["relative difference"] < 1e-4
+    assert run("speed.graph", tmp_path)["relative difference"] < 1e-4
 
 
 def test_image_benchmark(tmp_path):
     Image.fromarray(data.camera()[48:148, 200:300]).save(tmp_path / "a.png")
-    numbers = run("bsd68", tmp_path, str(tmp_path), "--methods", "tv", "photo", "--sigmas", "25")
+    numbers = run("denoising.bsd68", tmp_path, str(tmp_path), "--methods", "tv", "photo", "--sigmas", "25")
     assert numbers["photo, sigma 25"]["psnr"] > numbers["tv, sigma 25"]["psnr"] > 25
 
 
@@ -82,7 +92,7 @@ def test_the_baseline_for_inverse_problems_finds_its_minimum(rng):
 
 
 def test_the_series_model_beats_wavelets_and_spares_cycles(tmp_path):
-    numbers = run("any_series", tmp_path, "--models", "series")
+    numbers = run("denoising.any_series", tmp_path, "--models", "series")
     assert numbers["Blocks"]["series"] > numbers["Blocks"]["tuned wavelets"] + 1
     for name in ("weekly cycle", "period of 24", "period of 3", "random walk", "pink noise"):
         assert numbers[name]["series"] > numbers[name]["noisy"]

@@ -20,7 +20,7 @@ def matched_to_dct(W: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def main(argv: list[str] | None = None) -> None:
     arguments = common.parser(__doc__).parse_args(argv)
-    pairs, tests, epochs = (100, 20, 1) if arguments.quick else (4000, 1000, 300)
+    pairs, tests, epochs = (500, 20, 60) if arguments.quick else (4000, 1000, 300)
     generators = {"DCT-sparse": blorc.signals.dct_sparse, "harmonics": blorc.signals.harmonics}
     figure, numbers = Figure(figsize=(11, 6.4), layout="constrained"), {}
     for panels, (name, generator) in zip(figure.subplots(2, 3), generators.items(), strict=True):

@@ -34,7 +34,7 @@ def threshold_disagreement(W: Any, noisy: Any) -> float:
 
 def main(argv: list[str] | None = None) -> None:
     arguments = common.parser(__doc__).parse_args(argv)
-    pairs, tests = (100, 20) if arguments.quick else (4000, 1000)
+    pairs, tests = (500, 20) if arguments.quick else (4000, 1000)
     key, numbers, matrices = jax.random.key(0), {}, {}
     # The paper scales each signal to peak 1; the authors' public code does not.
     runs = {
@@ -44,7 +44,7 @@ def main(argv: list[str] | None = None) -> None:
     literal = {"optimizer": optax.sgd(1e-4), "options": blorc.Options()}
     for name, (generator, start, epochs) in runs.items():
         training, validation, (clean, noisy) = (draw(generator, *which) for which in enumerate((pairs, tests, tests)))
-        settings = {"epochs": 1 if arguments.quick else epochs} | (literal if name == "paper's settings" else {})
+        settings = {"epochs": 40 if arguments.quick else epochs} | (literal if name == "paper's settings" else {})
         result, seconds = common.timed(lambda s=start, t=training, k=settings: blorc.fit(s, *t, key=key, **k))
         variation = common.tuned_transform(blorc.transforms.finite_difference(N), *validation)
         estimates = {

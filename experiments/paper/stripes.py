@@ -21,7 +21,7 @@ def share_constant_along_stripes(W: np.ndarray, orientation: str) -> float:
 
 def main(argv: list[str] | None = None) -> None:
     arguments = common.parser(__doc__).parse_args(argv)
-    size, epochs = (40, 1) if arguments.quick else (256, 750)
+    size, epochs = (120, 100) if arguments.quick else (256, 750)
     figure, numbers = Figure(figsize=(13, 6.8), layout="constrained"), {}
     start = SIGMA * blorc.transforms.centering(PATCH**2)
     for panels, orientation in zip(figure.subplots(2, 4), ("vertical", "diagonal"), strict=True):

@@ -2,7 +2,7 @@
 
 import functools
 import importlib.util
-from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,9 +20,16 @@ CONTENDERS = {
 }
 
 
+def by_cvxpylayers(backend: str, inputs: tuple[Any, ...], reference: np.ndarray) -> Any:
+    if not importlib.util.find_spec("cvxpylayers"):
+        return "not installed"
+    run = functools.partial(solvers.cvxpylayers(inputs[0].shape, backend), *inputs)
+    (_, gradient), seconds = min((common.timed(run) for _ in range(3)), key=lambda result: result[1])
+    return {"ms": round(1e3 * seconds), "gradient error": float(f"{solvers.relative_error(gradient, reference):.1e}")}
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--operators", type=Path, help="a folder with learned.npy and the like (default: built here)")
     parser.add_argument("--signals", type=int, default=100)
     arguments = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)
@@ -30,7 +37,7 @@ def main(argv: list[str] | None = None) -> None:
     contenders = dict(list(CONTENDERS.items())[::2]) if arguments.quick else CONTENDERS
     numbers = {}
     for kind in solvers.KINDS[: 1 if arguments.quick else None]:
-        W = solvers.make_matrix(kind, 64, arguments.operators)
+        W = solvers.make_matrix(kind, 64)
         _, reference = solvers.daqp_closed_form(W.shape)(W, noisy, clean, counted)
         inputs = tuple(map(jnp.asarray, (W, noisy, clean, counted)))
         runs = {name: functools.partial(build(W.shape), *inputs) for name, build in contenders.items()}
@@ -49,16 +56,9 @@ def main(argv: list[str] | None = None) -> None:
             for name, ((_, gradient), seconds) in first.items()
         }
         if kind == "learned" and arguments.signals <= 100 and not arguments.quick:
-            numbers[kind]["cvxpylayers"] = "not installed"
-            if importlib.util.find_spec("cvxpylayers"):
-                run = functools.partial(solvers.cvxpylayers(W.shape), *inputs)
-                (_, gradient), seconds = min((common.timed(run) for _ in range(2)), key=lambda result: result[1])
-                error = solvers.relative_error(gradient, reference)
-                numbers[kind]["cvxpylayers"] = {
-                    "ms": round(1e3 * seconds),
-                    "gradient error": float(f"{error:.1e}"),
-                }
-    common.report(arguments, "speed", numbers)
+            for backend in ("MOREAU", "DIFFCP"):
+                numbers[kind][f"cvxpylayers, {backend}"] = by_cvxpylayers(backend, inputs, reference)
+    common.report(arguments, "headline", numbers)
 
 
 if __name__ == "__main__":

@@ -30,11 +30,11 @@ ONE_AT_A_TIME = [Case()._replace(**{axis: value}) for axis, values in AXES.items
 MEMORY_CAP = 12 * 2**30
 
 
-def measure(peer: str, case: Case, folder: Path | None) -> dict[str, Any]:
+def measure(peer: str, case: Case) -> dict[str, Any]:
     """Runs in a process of its own, so that its memory is its own."""
     resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_CAP, MEMORY_CAP))
     jax.config.update("jax_enable_x64", case.dtype == "float64")
-    W = solvers.make_matrix(case.kind, case.n, folder)
+    W = solvers.make_matrix(case.kind, case.n)
     noisy, clean = solvers.make_pairs(case.batch, case.n)
     checked = min(case.batch, {64: 20, 256: 4}.get(case.n, 1))
     solved = min(case.batch, 5 * checked if peer == "DAQP" else checked) if peer in solvers.LOOPS else case.batch
@@ -60,7 +60,6 @@ def measure(peer: str, case: Case, folder: Path | None) -> dict[str, Any]:
 
 def in_subprocess(peer: str, case: Case, arguments: argparse.Namespace) -> dict[str, Any]:
     command = [sys.executable, "-m", "experiments.speed.peers", "--one", json.dumps([peer, case])]
-    command += [] if arguments.operators is None else ["--operators", str(arguments.operators)]
     try:
         done = subprocess.run(command, capture_output=True, text=True, timeout=arguments.cap, check=False)
     except subprocess.TimeoutExpired:
@@ -87,7 +86,6 @@ def plot(results: dict[tuple[str, Case], dict[str, Any]], path: Path) -> None:
 
 def main(argv: list[str] | None = None) -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--operators", type=Path, help="a folder with learned.npy and the like (default: built here)")
     parser.add_argument("--peers", nargs="+", choices=solvers.SOLVERS, default=list(solvers.SOLVERS))
     parser.add_argument("--cap", type=float, default=25, help="seconds for one peer on one case, compiling included")
     parser.add_argument("--grid", action="store_true", help="all 54 cases, instead of varying one axis at a time")
@@ -95,7 +93,7 @@ def main(argv: list[str] | None = None) -> None:
     arguments = parser.parse_args(argv)
     if arguments.one:
         peer, case = json.loads(arguments.one)
-        print(json.dumps(measure(peer, Case(*case), arguments.operators)))
+        print(json.dumps(measure(peer, Case(*case))))
         return
     cases = [*dict.fromkeys(ONE_AT_A_TIME), Case(n=1024, batch=1000)]
     if arguments.grid or arguments.quick:

@@ -6,7 +6,6 @@ Each entry of `SOLVERS` takes the shape of W and returns a function of (W, noisy
 
 import functools
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -22,10 +21,8 @@ Solver = Callable[[Any, Any, Any, Any], tuple[Any, Any]]
 KINDS = ("learned", "ill_conditioned", "overcomplete")
 
 
-def make_matrix(kind: str, n: int, folder: Path | None = None) -> np.ndarray:
-    """`folder/kind.npy` if it has n columns, and otherwise a seeded matrix of that kind."""
-    if folder is not None and np.load(folder / f"{kind}.npy").shape[1] == n:
-        return np.load(folder / f"{kind}.npy")
+def make_matrix(kind: str, n: int) -> np.ndarray:
+    """Like a learned W; with a condition number of 5e5; or with twice as many rows, of very unequal size."""
     random = np.random.default_rng(0)
     differences = np.eye(n) - np.eye(n, k=1)
     if kind == "learned":
@@ -102,18 +99,21 @@ def daqp_closed_form(shape: Shape, *, pseudo_inverse: bool = False, reuse: bool 
     return run
 
 
-def cvxpylayers(shape: Shape) -> Solver:
+def cvxpylayers(shape: Shape, backend: str = "MOREAU") -> Solver:
+    """Moreau is its default backend from release 1.3 on, and diffcp was before."""
     import cvxpy
     import torch
     from cvxpylayers.torch import CvxpyLayer
 
     matrix, y, x = cvxpy.Parameter(shape), cvxpy.Parameter(shape[1]), cvxpy.Variable(shape[1])
     problem = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(x - y) / 2 + cvxpy.norm1(matrix @ x)))
-    layer = CvxpyLayer(problem, [matrix, y], [x])
+    tight = {"ipm_settings": {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}}
+    settings = tight if backend == "MOREAU" else {"eps": 1e-9, "mode": "dense"}
+    layer = CvxpyLayer(problem, [matrix, y], [x], solver=backend, solver_args=settings)
 
     def run(*arrays: Any) -> tuple[Any, Any]:
         W, noisy, clean, counted = (torch.tensor(np.asarray(array, float)) for array in arrays)
-        (solution,) = layer(W.requires_grad_(), noisy, solver_args={"eps": 1e-9, "mode": "dense"})
+        (solution,) = layer(W.requires_grad_(), noisy)
         loss = (counted[:, None] * (solution - clean) ** 2).sum() / 2
         loss.backward()
         return loss.item(), W.grad.numpy()
@@ -128,7 +128,12 @@ def qpax(shape: Shape) -> Solver:
         eye = jnp.eye(len(W), dtype=W.dtype)
         tol = 1e-10 if W.dtype == jnp.float64 else 1e-4
         no_equalities, box = (eye[:0], y[:0]), (jnp.vstack([eye, -eye]), jnp.ones(2 * len(W), W.dtype))
-        return y - qpax.solve_qp_primal(W @ W.T, -W @ y, *no_equalities, *box, solver_tol=tol, target_kappa=tol) @ W
+        settings = {
+            "backend": "i",
+            "solver_tol": tol,
+            "target_kappa": tol,
+        }  # "i" is the implicit one, and the more exact.
+        return y - qpax.solve_qp_primal(W @ W.T, -W @ y, *no_equalities, *box, **settings) @ W
 
     return _one_by_one(denoise)
 

@@ -18,7 +18,7 @@ from jax.experimental.compilation_cache import compilation_cache
 from jax_blorc.cli.traces import traced_once
 from jax_blorc.restoring.correction import BUDGETED_SOLVE
 
-MOST_ENTRIES = 100
+MOST_ENTRIES = 100  # Programs. The oldest go first.
 LEAST_SECONDS = 0.1  # A program that compiles faster is not kept.
 
 

@@ -10,7 +10,7 @@ from tqdm import tqdm
 from jax_blorc.learning.loop import FitResult
 from jax_blorc.stacks.harm import HarmWarning
 
-MOST_WARNINGS = 3
+MOST_WARNINGS = 3  # More would bury the result.
 
 
 def printable(text: str) -> str:

@@ -10,7 +10,7 @@ from jax_blorc.cli.files.document import FileError
 from jax_blorc.cli.files.reading import SUFFIXES, is_stray, list_folder
 from jax_blorc.storage.atomic import check_writable
 
-MOST_NAMED = 10
+MOST_NAMED = 10  # Of skipped files. The rest are counted.
 
 
 def files_at(path: Path) -> list[Path]:

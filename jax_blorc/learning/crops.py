@@ -16,8 +16,9 @@ from jax_blorc.learning.step import Batch, StepInfo, TrainState
 from jax_blorc.numerics.arrays import Shape
 from jax_blorc.reweighting.links import all_others
 
-STEPS_PER_EPOCH = 100
-LINKED_SHARE = 0.9  # In the other steps each channel is on its own, so that the model also serves a single one.
+STEPS_PER_EPOCH = 100  # How often progress is reported and a checkpoint can be saved.
+# In the other steps each channel is on its own, so that the model also serves a single one.
+LINKED_SHARE = 0.9  # Fitted on training runs.
 
 # From a key and one crop of each version of the data, to (target, input).
 MakePair = Callable[..., tuple[Array, Array]]

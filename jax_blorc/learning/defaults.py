@@ -16,11 +16,12 @@ from jax_blorc.solver.options import Options
 from jax_blorc.transforms import dct
 
 # Adam's peak step. Those for W are in units of the noise level; a filter's is shared among the bank.
-DENSE_STEP, BANK_STEP, SENSOR_STEP, MAP_STEP = 5e-3, 0.07, 5e-3, 1e-2
+DENSE_STEP, BANK_STEP, SENSOR_STEP, MAP_STEP = 5e-3, 0.07, 5e-3, 1e-2  # Fitted on training runs.
 
 # For deep maps: the steps of a run of up to `SHORT_RUN` steps. Muon's are in the spectral norm.
+# Fitted on training runs.
 DEEP_STEPS = {"W": 1.4e-3, "sensors": 3.5e-3, "spread": 6e-3, "mixing": 1.2e-2, "emit": 3e-3}
-SHORT_RUN, STEP_POWER, WEIGHT_DECAY = 3000, 0.3, 0.02
+SHORT_RUN, STEP_POWER, WEIGHT_DECAY = 3000, 0.3, 0.02  # Fitted on training runs.
 
 OptionsSchedule = Options | Callable[[Array], Options]
 

@@ -44,7 +44,7 @@ class Batch(NamedTuple):
     warm_start: Solution | WarmStart | None = None
     border: int = 0
     level: float | None = None  # Of the noise, if A is `normalised` and x is to be found by `Scheme.reconstruct`.
-    links: Array | None = None  # If the pairs are channels of the same signals; see `regularizers/links.py`.
+    links: Array | None = None  # If the pairs are channels of the same signals; see `reweighting/links.py`.
 
 
 class Sums(NamedTuple):

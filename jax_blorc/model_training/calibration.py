@@ -13,9 +13,9 @@ from jax_blorc.models.model import Model
 from jax_blorc.noise.differences import detail_of
 from jax_blorc.restoring.correction import Task, correction
 
-LOG_FACTORS = np.linspace(np.log(0.25), np.log(2.5), 11)
-KNOTS = np.array([0.0, 0.04, 0.12, 0.3, 0.7, 1.4, 2.5])
-BALLOTS = 5
+LOG_FACTORS = np.linspace(np.log(0.25), np.log(2.5), 11)  # The factors on W that are tried.
+KNOTS = np.array([0.0, 0.04, 0.12, 0.3, 0.7, 1.4, 2.5])  # Levels of detail, closer where the best factor changes fast.
+BALLOTS = 5  # Rounds in which each knot takes the best factor of its signals.
 
 
 def calibrate(model: Model, clean: Sequence[Any], *, key: Array, sigmas: Sequence[float] | None = None) -> Model:

@@ -37,10 +37,10 @@ from jax_blorc.solver.options import Options
 from jax_blorc.transforms import dct_filters
 
 # By the number of signal axes.
-TAPS = {1: (8,), 2: (5, 5), 3: (3, 3, 3)}
-CROP = {1: 256, 2: 48, 3: 16}
-ITERATIONS = {1: 40, 2: 12, 3: 12}
-ITERATIONS_THROUGH_A = {1: 40, 2: 20, 3: 20}
+TAPS = {1: (8,), 2: (5, 5), 3: (3, 3, 3)}  # Fitted on training runs.
+CROP = {1: 256, 2: 48, 3: 16}  # Fitted on training runs.
+ITERATIONS = {1: 40, 2: 12, 3: 12}  # Fitted on training runs.
+ITERATIONS_THROUGH_A = {1: 40, 2: 20, 3: 20}  # Fitted on training runs.
 
 
 def fit_model(

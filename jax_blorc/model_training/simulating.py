@@ -27,7 +27,7 @@ from jax_blorc.solver.options import Options
 
 TUNING_SAMPLES, TUNING_BATCHES = 8192, (4, 16)  # Short signals differ widely, so they need more batches.
 MOST_SEARCHES = 5  # Each goes on from the end of the range of the one before.
-TUNING = Options(settle=0.05, max_iter=100, warn=False)
+TUNING = Options(settle=0.05, max_iter=100, warn=False)  # Only the order of the losses counts, so a rough solve serves.
 
 
 class Instrument(NamedTuple):

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jax_blorc import patches
+from jax_blorc.models.fields import ModelFields
 from jax_blorc.noise.differences import NOISE_ALONE, OUTLIER_FACTOR, OUTLIER_QUANTILE
 from jax_blorc.numerics.arrays import Shape, broadcast, cast_floats, is_concrete, opaque, result_dtype, working_dtype
 from jax_blorc.numerics.batch import each, matmul, signal_axes
@@ -25,22 +26,19 @@ from jax_blorc.solver.options import Options, Solution, Status, WarmStart
 from jax_blorc.solver.reporting import with_warning
 from jax_blorc.transforms import dct_basis
 
-if TYPE_CHECKING:
-    from jax_blorc.models.model import Model
-
 MARGINS = {1: 64, 2: 12, 3: 6}  # By the number of signal axes: the least context on each side of a sample.
 LEAST_SCALE = 1e-6  # Of the highest noise level in a signal. The sensors' responses are divided by it.
-QUANTILE_SAMPLES = 4096
+QUANTILE_SAMPLES = 4096  # They bound the time of the sort.
 SMOOTH_ENOUGH = 0.01  # From here on, ADMM converges sooner than a direct method has compiled.
 
 
-def options_of(model: "Model", least_iterations: int = 1) -> Options:
+def options_of(model: ModelFields, least_iterations: int = 1) -> Options:
     if model.iterations is None:
         return for_problem_of(model, Options(tol=1e-4))
     return for_problem_of(model, Options(tol=1e-3, max_iter=max(model.iterations, least_iterations), warn=False))
 
 
-def for_problem_of(model: "Model", options: Options) -> Options:
+def for_problem_of(model: ModelFields, options: Options) -> Options:
     """With the model's smoothing, unless they have their own."""
     if not model.smoothing:
         return options
@@ -50,7 +48,7 @@ def for_problem_of(model: "Model", options: Options) -> Options:
     return dataclasses.replace(options, smoothing=smoothing, method=method)
 
 
-def margin_of(model: "Model", shape: Shape) -> int:
+def margin_of(model: ModelFields, shape: Shape) -> int:
     """The context that a signal of this shape gets at each edge."""
     if model.patch == shape:
         return 0
@@ -92,7 +90,7 @@ def solve_signals(
 
 
 @functools.partial(jax.jit, static_argnames="channel_axis")
-def apply_model(model: "Model", y: Array, sigma: Array, channel_axis: int | None, options: Options) -> Array:
+def apply_model(model: ModelFields, y: Array, sigma: Array, channel_axis: int | None, options: Options) -> Array:
     """`Model.__call__` without an A, after its checks."""
     result, dtype = result_dtype(y), working_dtype(y)
     broadcast("sigma", sigma, y.shape, "y's shape")
@@ -115,7 +113,7 @@ def apply_model(model: "Model", y: Array, sigma: Array, channel_axis: int | None
     return per_device(on_one_device, batch_axes)((cast_floats(model, dtype), options), (y, sigma)).astype(result)
 
 
-def _in_colour(model: "Model", options: Options, y: Array, sigma: Array, channel_axis: int) -> Array:
+def _in_colour(model: ModelFields, options: Options, y: Array, sigma: Array, channel_axis: int) -> Array:
     y, sigma = jnp.moveaxis(y, channel_axis, 0), jnp.moveaxis(sigma, channel_axis, 0)
     # An orthonormal mix keeps the level of the noise only if all channels have the same.
     mix, links = (dct_basis((len(y),)), all_others(len(y))) if len(sigma) == 1 else (np.eye(len(y)), None)
@@ -127,7 +125,7 @@ def mixed_channels(matrix: np.ndarray, channels: Array) -> Array:
     return matmul(jnp.asarray(matrix, channels.dtype), lax.collapse(channels, 1)).reshape(channels.shape)
 
 
-def _denoised(model: "Model", options: Options, y: Array, sigma: Array, links: Any) -> Array:
+def _denoised(model: ModelFields, options: Options, y: Array, sigma: Array, links: Any) -> Array:
     """`sigma` has as many axes as y. If there are `links`, their first axis holds the channels."""
     shape, uneven = y.shape[-model.axes :], math.prod(sigma.shape[-model.axes :]) > 1
     signals = y.reshape(-1, *shape)
@@ -149,7 +147,7 @@ def _denoised(model: "Model", options: Options, y: Array, sigma: Array, links: A
     return jnp.where(sigma > 0, x, jnp.where(sigma == 0, signals, jnp.nan)).reshape(y.shape)
 
 
-def strength_of(model: "Model", signals: Array, level: Array) -> Array:
+def strength_of(model: ModelFields, signals: Array, level: Array) -> Array:
     """The factor on W for each signal: the model's curve at what `differences.detail_of` measures."""
     axes = [axis for axis in range(1, signals.ndim) if signals.shape[axis] > 1]
     if model.strength is None or not axes:

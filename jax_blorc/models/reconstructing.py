@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jax_blorc.models.applying import mixed_channels, strength_of
+from jax_blorc.models.fields import ModelFields
 from jax_blorc.numerics.arrays import Shape, as_complex, broadcast, cast_floats, opaque, result_dtype, working_dtype
 from jax_blorc.numerics.batch import each
 from jax_blorc.operators.forward.base import ForwardModel
@@ -24,21 +25,19 @@ from jax_blorc.solver.options import Options, Solution, Status
 from jax_blorc.solver.reporting import with_warning
 from jax_blorc.transforms import dct_basis
 
-if TYPE_CHECKING:
-    from jax_blorc.models.model import Model
-
-SETTLED = Options(settle=0.03, max_iter=500)
-LEAST_NOISE = 0.01  # Of the contrast. Without any penalty, nothing would fill in what A does not see.
+SETTLED = Options(settle=0.03, max_iter=500)  # What `Model.__call__` promises by default.
+# Of the contrast. Without any penalty, nothing would fill in what A does not see.
+LEAST_NOISE = 0.01  # Fitted on simulated measurements.
 # A strength curve is made for denoising. Where A loses detail too, the best factor varies more widely, and it is
-# lower for a complex A. These were chosen on simulated measurements.
-CURVE_FACTOR, CURVE_POWER = 1.3, 1.4
-COMPLEX_FACTOR = 0.75
-MOST_LEVEL = 1e9
+# lower for a complex A.
+CURVE_FACTOR, CURVE_POWER = 1.3, 1.4  # Fitted on simulated measurements.
+COMPLEX_FACTOR = 0.75  # Fitted on simulated measurements.
+MOST_LEVEL = 1e9  # Squares of data at a higher level would leave the range of float32.
 
 
 @functools.partial(jax.jit, static_argnames="channel_axis")
 def reconstruct_with(
-    model: "Model",
+    model: ModelFields,
     y: Array,
     sigma: Array,
     A: ForwardModel,
@@ -89,7 +88,7 @@ def reconstruct_with(
     return cast_floats(x, result)
 
 
-def _scheme_for(model: "Model", shape: Shape) -> Scheme:
+def _scheme_for(model: ModelFields, shape: Shape) -> Scheme:
     """A matrix that does not span the signal slides over it, since patches of y would not be patches of x."""
     scheme = as_scheme(model.W)
     if model.patch is None or tuple(scheme.penalty.shape) == shape:
@@ -101,7 +100,14 @@ def _scheme_for(model: "Model", shape: Shape) -> Scheme:
 
 
 def _reconstructed(
-    model: "Model", y: Array, sigma: Array, A: ForwardModel, shape: Shape, strength: Array, links: Any, options: Options
+    model: ModelFields,
+    y: Array,
+    sigma: Array,
+    A: ForwardModel,
+    shape: Shape,
+    strength: Array,
+    links: Any,
+    options: Options,
 ) -> Array:
     """For a flat batch."""
     scheme = _scheme_for(model, shape)
@@ -145,7 +151,7 @@ def _ignores_offset(scheme: Scheme, shape: Shape, dtype: Any) -> Array:
 
 
 def _at_measured_strength(
-    model: "Model", scheme: Scheme, y: Array, A: ForwardModel, scale: Array, options: Options
+    model: ModelFields, scheme: Scheme, y: Array, A: ForwardModel, scale: Array, options: Options
 ) -> Solution:
     """The model's curve needs the level of detail, which is read from a first result under a fixed draw of noise."""
 

@@ -6,13 +6,15 @@ import numpy as np
 
 from jax_blorc.noise.windows import Windows, quietest
 
-KNOTS = 12
-FLAT = 0.15  # A curve whose logarithm scatters less than this is reported as a constant.
-ROUGHNESS = 0.25  # How far the logarithm of the variance may be expected to bend from one knot to the next.
-LINE_EVIDENCE = 8.0  # By how much a rising line must lower the sum of squared errors.
-SUSPICION = 0.7  # The share of the texture in a bin that counts as the error of its reading.
-BLURRED = (0.45, 0.9)  # Noise goes from white to blurred over this range of log(high band / top band).
-WIDELY_BLURRED = (2.0, 2.8)  # The same for log(middle band / high band).
+KNOTS = 12  # Of the curve, evenly spread over the intensities.
+FLAT = 0.15  # A curve whose logarithm scatters less than this is reported as a constant. Fitted on simulated noise.
+# How far the logarithm of the variance may be expected to bend from one knot to the next.
+ROUGHNESS = 0.25  # Fitted on simulated noise.
+LINE_EVIDENCE = 8.0  # By how much a rising line must lower the sum of squared errors. Fitted on simulated noise.
+SUSPICION = 0.7  # The share of the texture in a bin that counts as the error of its reading. Fitted on simulated noise.
+# Noise goes from white to blurred over this range of log(high band / top band).
+BLURRED = (0.45, 0.9)  # Fitted on simulated noise.
+WIDELY_BLURRED = (2.0, 2.8)  # The same for log(middle band / high band). Fitted on simulated noise.
 
 
 class Curve(NamedTuple):

@@ -10,7 +10,8 @@ from jax_blorc.noise.mixing import correlation_of
 from jax_blorc.noise.spectrum import FREQUENCIES, amplitude_at, power_of
 from jax_blorc.stacks.resampling import blurred
 
-PILOT_WIDTH = {1: 4.0, 2: 1.5, 3: 1.0}  # By the number of signal axes: the blur that estimates the intensity.
+# By the number of signal axes: the blur that estimates the intensity.
+PILOT_WIDTH = {1: 4.0, 2: 1.5, 3: 1.0}  # Fitted on simulated noise.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

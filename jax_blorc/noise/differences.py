@@ -7,7 +7,7 @@ import numpy as np
 from jax_blorc.noise.windows import sample_windows
 
 NOISE_ALONE = math.sqrt(2 / math.pi)  # The mean size of a standard normal variable.
-OUTLIER_FACTOR, OUTLIER_QUANTILE = 8, 0.97
+OUTLIER_FACTOR, OUTLIER_QUANTILE = 8, 0.97  # A difference this many times that quantile is a spike, not detail.
 
 
 def _neighbours(planes: np.ndarray) -> np.ndarray:

@@ -29,7 +29,7 @@ from jax_blorc.stacks.layout import Layout
 
 # By the number of signal axes: a signal of this many samples shows its own noise well enough.
 SELF_SUFFICIENT = {1: 256, 2: 4096, 3: 4096}
-LEAST_WINDOWS = 50
+LEAST_WINDOWS = 50  # Fewer cannot show a curve.
 
 
 def measure_noise(

@@ -7,8 +7,9 @@ import numpy as np
 from jax_blorc.noise.windows import Windows, complete_windows, quietest, windows_fit
 from jax_blorc.transforms import dct_basis
 
-RELATED = 0.4  # The least correlation of detail at which mixing two channels pays.
-SHARED = 0.4  # The least mean correlation of a channel's noise with the others' at which it counts as shared.
+RELATED = 0.4  # The least correlation of detail at which mixing two channels pays. Fitted on simulated noise.
+# The least mean correlation of a channel's noise with the others' at which it counts as shared.
+SHARED = 0.4  # Fitted on simulated noise.
 
 
 def mixed(weights: np.ndarray, channels: Iterable[np.ndarray]) -> np.ndarray:

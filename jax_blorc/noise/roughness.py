@@ -11,10 +11,11 @@ SLOPES = (0.8, 1, 1.25, 1.5, 2, 3, 4)  # 1 is pink noise, and 2 a random walk.
 CORNERS = (0, 0.06, 0.12, 0.2, 0.35)  # Below this share of the highest frequency, a signal's spectrum levels off.
 NOISE_SHARES = np.linspace(0, 1, 41)  # Of the power at the highest frequency.
 SCATTER = 2.1  # The variance of the logarithm of a median of n independent powers, times n.
-LEAST_SAMPLES = 200
-MODEL_ERROR = 0.03  # In the logarithm of a band, however long the series.
-WORST_FIT = 2.0  # χ² for each band.
-MOST_BURSTS = 1.25  # The variance of the differences that the spectrum predicts, over their robust variance.
+LEAST_SAMPLES = 200  # Fewer leave too few frequencies in the lowest band.
+MODEL_ERROR = 0.03  # In the logarithm of a band, however long the series. Fitted on synthetic series.
+WORST_FIT = 2.0  # χ² for each band. Fitted on synthetic series.
+# The variance of the differences that the spectrum predicts, over their robust variance.
+MOST_BURSTS = 1.25  # Fitted on synthetic series.
 
 
 def variance_beneath(power: np.ndarray, frequency: np.ndarray, samples: int) -> float:

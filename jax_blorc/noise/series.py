@@ -10,9 +10,9 @@ from jax_blorc.noise.roughness import variance_beneath
 from jax_blorc.noise.windows import complete_windows
 
 SEGMENT = 256  # The length of one periodogram.
-BANDS = 4
+BANDS = 4  # Of a periodogram, of which the quietest is read.
 NEIGHBOURHOOD = 15  # The samples whose mean is the local intensity.
-LEAST_IN_BIN = 150
+LEAST_IN_BIN = 150  # Samples, which give a level to about a tenth.
 
 
 def series_level(planes: np.ndarray) -> float:

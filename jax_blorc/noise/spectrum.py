@@ -13,13 +13,14 @@ import numpy as np
 
 from jax_blorc.noise.windows import Windows, quietest, windows_fit
 
-OCTAVES = 3
+OCTAVES = 3  # The image and two halved copies.
 # Where a spectrum is stated: the middle band of each octave, then the finest one's high and top bands.
 FREQUENCIES = np.array([0.1, 0.2, 0.4, 0.7, 1.0])
-QUIET_SHARE = 0.04
-LEAST_QUIET = 12  # In windows that do not overlap.
-LEAST_BELIEF = 0.2
-WHITE_FALL = 0.15  # A spectrum whose logarithm falls by less than this from the middle to the high band is flat.
+QUIET_SHARE = 0.04  # Fitted on simulated noise.
+LEAST_QUIET = 12  # In windows that do not overlap. Fitted on simulated noise.
+LEAST_BELIEF = 0.2  # Fitted on simulated noise.
+# A spectrum whose logarithm falls by less than this from the middle to the high band is flat.
+WHITE_FALL = 0.15  # Fitted on simulated noise.
 
 
 class Rule(NamedTuple):
@@ -33,9 +34,9 @@ class Rule(NamedTuple):
     most_growth: float  # That noise without a fall may have. All these are logarithms of amplitudes.
 
 
-ANY_SOURCE = Rule(1.15, 2.3, -2.1, -0.85, -1.25, most_growth=0.2)
+ANY_SOURCE = Rule(1.15, 2.3, -2.1, -0.85, -1.25, most_growth=0.2)  # Fitted on simulated noise.
 # Noise that the channels share has been through a camera's processing, which always blurs it.
-CAMERA = Rule(2.05, 0.3, -1.8, -0.5, -0.45, most_growth=0.65)
+CAMERA = Rule(2.05, 0.3, -1.8, -0.5, -0.45, most_growth=0.65)  # Fitted on simulated noise.
 
 
 class Octave(NamedTuple):

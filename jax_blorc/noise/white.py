@@ -12,7 +12,7 @@ from jax_blorc.noise.windows import SIDE, complete_windows
 from jax_blorc.stacks.layout import Layout
 from jax_blorc.transforms import dct_basis
 
-LEAST_WINDOWS = 50
+LEAST_WINDOWS = 50  # With fewer, the differences of neighbours serve.
 
 
 def estimate_noise(data: Any, *, axes: int | None = None, channel_axis: int | None = None) -> float:

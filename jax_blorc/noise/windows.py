@@ -8,7 +8,7 @@ import numpy as np
 
 from jax_blorc.transforms import dct_basis
 
-MOST_WINDOWS = 40_000
+MOST_WINDOWS = 40_000  # They bound the time.
 MOST_SAMPLES = 4_000_000  # In all the windows of one size together.
 LEAST_SHARE = 0.7  # Of a window that must be present. Gaps fold its low frequencies into the high ones.
 OVERLAP = 6  # More windows over each sample tell little more.

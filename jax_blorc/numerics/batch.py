@@ -81,7 +81,8 @@ def reduce_together(
     def combine(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
         return tuple(own(a, b) for own, a, b in zip(combiners, first, second, strict=True))
 
-    return lax.reduce(*varying_like((tuple(operands), tuple(starts)), *operands), combine, axes)
+    operands, starts = varying_like((tuple(operands), tuple(starts)), *operands)
+    return lax.reduce(operands, starts, combine, axes)
 
 
 def peak(batch: Array) -> Array:

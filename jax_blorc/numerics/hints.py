@@ -39,7 +39,7 @@ def together(tree: Any, unchanged_from: Any = None, largest: int = LARGEST_TOGET
         if isinstance(leaf, jax.core.Tracer) and id(leaf) not in old and 0 < leaf.size <= largest:
             is_narrow = is_float(leaf) and leaf.dtype.itemsize < widest  # One kernel cannot mix precisions.
             by_shape.setdefault((leaf.shape, is_narrow), {})[id(leaf)] = leaf
-    merged = {}
+    merged: dict[int, Any] = {}
     for alike in by_shape.values():
         if len(alike) > 1:
             merged.update(zip(alike, together_p.bind(*alike.values()), strict=True))

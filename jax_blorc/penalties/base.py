@@ -22,7 +22,7 @@ class Pattern(Protocol):
 
     @property
     def free(self) -> Array:
-        """The rows whose dual lies inside the set. Without smoothing their response is zero: they are the paper's W₀."""
+        """The rows whose dual lies inside the set, and whose response is zero but for smoothing: the paper's W₀."""
 
     def dual(self, penalty: "Penalty", free_dual: Array) -> Array:
         """The whole dual, from its free rows. The others follow from the penalty's weights."""

@@ -12,7 +12,7 @@ from jax_blorc.stacks.resampling import blurred
 
 NEGLIGIBLE = 1e-6  # A component with this share of the noise that its channels predict holds rounding errors only.
 SMOOTH = 0.15  # An error bar this near to that of its neighbours needs no weight of its own.
-MOST_LINKED = 8
+MOST_LINKED = 8  # Channels that a weight map reads together. They bound the memory.
 
 
 class Component(NamedTuple):

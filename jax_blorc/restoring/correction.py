@@ -22,7 +22,7 @@ from jax_blorc.stacks.tiles import Tiling, map_tiles
 
 # By the number of signal axes.
 TILE_SIDES = {1: 512, 2: 144, 3: 40}
-TILES_AT_ONCE = {1: 8, 2: 1, 3: 1}
+TILES_AT_ONCE = {1: 8, 2: 1, 3: 1}  # A series' tile alone is too little work for one call.
 GAP_ITERATIONS = 200  # Values spread into a gap slowly.
 
 

@@ -11,20 +11,25 @@ from jax_blorc.restoring.correction import Task, correction, strength_at
 from jax_blorc.stacks.harm import HarmWarning
 from jax_blorc.stacks.resampling import despiked, doubled, halved
 
-SMALLEST_COPY = 16
+SMALLEST_COPY = 16  # A smaller one is all edge.
 # For each scale of the pyramid, from the finest: the factor on the noise's amplitude there, and the power
 # of its rise from the band above. Noise that rises towards low frequencies needs a stronger penalty.
-GAINS = np.array([1.0, 0.87, 0.97])
-RISE_POWERS = np.array([0.27, 0.3, 0.45])
-VARYING_GAINS = (1.15, 1.06, 1.0)  # For noise that follows the intensity: its tails are heavier.
+GAINS = np.array([1.0, 0.87, 0.97])  # Fitted on simulated noise.
+RISE_POWERS = np.array([0.27, 0.3, 0.45])  # Fitted on simulated noise.
+# For noise that follows the intensity: its tails are heavier.
+VARYING_GAINS = (1.15, 1.06, 1.0)  # Fitted on simulated noise.
 # Half-sized copies are less smooth than the images that a model learned from, so it is too strong for them.
-SINGLE_SCALE_GAINS = np.array([1.0, 0.6, 0.5])
-MOST_REMOVED = 1.5  # A model that takes more than this times the noise's power from a copy does not suit it.
+SINGLE_SCALE_GAINS = np.array([1.0, 0.6, 0.5])  # Fitted on simulated noise.
+# A model that takes more than this times the noise's power from a copy does not suit it.
+MOST_REMOVED = 1.5  # Fitted on simulated noise.
 # A change of over twice the noise's variance leaves more error than it removes. Correlated noise is read too low.
-HARMFUL, HARMFUL_IF_CORRELATED = 2.0, 6.0
-SPIKE = 8.0  # In σ: how far a sample may stand out from all its neighbours when a copy is made.
-CROWDED = (0.5, 0.7)  # The share of a series' noise that is removed, over which its change comes to be trusted.
-PROBE = 0.5  # The size of the extra noise, in σ, with which a series' response to noise is probed.
+HARMFUL, HARMFUL_IF_CORRELATED = 2.0, 6.0  # Fitted on harm scenes.
+# In σ: how far a sample may stand out from all its neighbours when a copy is made.
+SPIKE = 8.0  # Fitted on simulated noise.
+# The share of a series' noise that is removed, over which its change comes to be trusted.
+CROWDED = (0.5, 0.7)  # Fitted on synthetic series.
+# The size of the extra noise, in σ, with which a series' response to noise is probed.
+PROBE = 0.5  # Fitted on synthetic series.
 
 
 def white_equivalents(spectrum: np.ndarray) -> np.ndarray:

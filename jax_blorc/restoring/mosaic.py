@@ -4,8 +4,8 @@ import numpy as np
 
 from jax_blorc.noise.windows import complete_windows
 
-LEAST_SIDE = 32
-CONTRAST = 1.15  # Noise gives 1, and a scene less.
+LEAST_SIDE = 32  # Smaller planes cannot show their noise.
+CONTRAST = 1.15  # Noise gives 1, and a scene less. Fitted on harm scenes.
 
 
 def is_mosaic(channels: np.ndarray) -> bool:

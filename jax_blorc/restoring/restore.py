@@ -27,7 +27,7 @@ Sigma = float | np.ndarray | Noise
 Measure = Callable[..., Noise]  # As `noise_of`.
 Restored = np.ndarray | None  # A channel in float64, or None if nothing changes.
 Change = tuple[np.ndarray | None, float]  # What is added to a component, and the unit of that: 0 if it is nothing.
-BRIDGE_TRUST = 0.1
+BRIDGE_TRUST = 0.1  # The weight of a bridged sample that is too far from data for the model to reach.
 
 
 def restore(model: Model, data: Any, *, sigma: Any = None, channel_axis: int | None = None) -> np.ndarray:

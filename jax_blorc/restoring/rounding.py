@@ -9,7 +9,7 @@ import numpy as np
 MOST_CHANGE = 0.01  # Of the total.
 MOST_LOSS = 0.25  # Of the gain in dB.
 LEAST_LOSS = 1.0  # In dB.
-ROUNDING_VARIANCE = 1 / 12
+ROUNDING_VARIANCE = 1 / 12  # That of a uniform error within a step of 1.
 LEAST_SAMPLES, MOST_SAMPLES = 64, 2**20  # The total of fewer changes by chance.
 
 

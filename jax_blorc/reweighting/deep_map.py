@@ -14,9 +14,9 @@ from jax import Array, lax
 from jax_blorc.numerics.arrays import as_floats
 from jax_blorc.numerics.batch import matmul
 
-LOG_WEIGHT_LIMIT = 4.0
+LOG_WEIGHT_LIMIT = 4.0  # Keeps a weight finite. Saved models depend on it.
 LAYERS = ("sense", "share", "spread", "combine", "emit")
-LARGEST_DILATION = 1024
+LARGEST_DILATION = 1024  # Bounds the padding that a file can ask for.
 
 
 @jax.tree_util.register_dataclass

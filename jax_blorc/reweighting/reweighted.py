@@ -29,12 +29,13 @@ from jax_blorc.solver.options import Options, Solution, WarmStart
 Map = WeightMap | DeepMap
 
 # For `reconstruct`.
-ROUNDS = 3
+ROUNDS = 3  # Fitted on simulated measurements.
 # The first weights are those of a flat signal, which are too strong for any other. They get this share.
-FIRST_SHARE = {WeightMap: 0.5, DeepMap: 0.2}
+FIRST_SHARE = {WeightMap: 0.5, DeepMap: 0.2}  # Fitted on simulated measurements.
 # A hides part of the noise that the map expects. This much variance stands in for it.
-MISSING_NOISE = {WeightMap: 0.4, DeepMap: 0.2}
-LEAST_SENSED = 0.1  # Of x's standard deviation. At a lower noise level, the map would take everything for an edge.
+MISSING_NOISE = {WeightMap: 0.4, DeepMap: 0.2}  # Fitted on simulated measurements.
+# Of x's standard deviation. At a lower noise level, the map would take everything for an edge.
+LEAST_SENSED = 0.1  # Fitted on simulated measurements.
 
 
 @jax.tree_util.register_dataclass

@@ -14,7 +14,8 @@ from jax_blorc.solver.api import solve
 from jax_blorc.solver.arguments import fit_together
 from jax_blorc.solver.options import Options, Solution, WarmStart, out_of_reach
 
-EARLY_SLACK = 3.0  # On `Options.settle`, for a result that only sets the next weights.
+# On `Options.settle`, for a result that only sets the next weights.
+EARLY_SLACK = 3.0  # Fitted on simulated measurements.
 
 
 def solve_in_rounds(

@@ -12,7 +12,7 @@ from jax_blorc.numerics.batch import matmul
 from jax_blorc.operators.dense import Dense
 
 POOL = 5  # The width of the neighbourhood over which hidden features are averaged.
-LOG_WEIGHT_LIMIT = 6.0
+LOG_WEIGHT_LIMIT = 6.0  # Keeps a weight finite. Saved models depend on it.
 
 
 class WeightMap(NamedTuple):

@@ -137,7 +137,7 @@ def _solve(
 
 
 def _solve_local(batch_axes: int, only_x: bool, shared: Any, signals: Signals) -> Solution:
-    """Solve on one device, with each invalid signal replaced by zero, so that it can neither stall nor spoil the others."""
+    """Solve on one device. An invalid signal is replaced by zero, so that it neither stalls nor spoils the others."""
     (W, A, options), batch = shared, signals.y.shape[:batch_axes]
     signals = arguments.flattened(signals, W, batch)
     signals = signals._replace(y=A.with_own(signals.own_arrays).measured(signals.y))

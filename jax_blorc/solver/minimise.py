@@ -40,7 +40,7 @@ class Minimum(NamedTuple):
 def minimise(
     setup: Setup, options: Options, y: Array, weights: Array, warm_start: WarmStart | None, diagnose: bool
 ) -> Minimum:
-    """argmin ½‖Ax − y‖² + h(Wx) for a batch of finite problems. `sign` and `error` are placeholders unless `diagnose`."""
+    """argmin ½‖Ax − y‖² + h(Wx) for a batch of finite problems. `sign` and `error` are found only to `diagnose`."""
     found = by_chosen_method(functools.partial(_minimise, diagnose), setup, options, y, weights, warm_start)
     if not diagnose:
         return found
@@ -121,7 +121,7 @@ def _standardised(
 ) -> tuple[Problem, Array]:
     """The problem with each signal divided by a unit, the likely size of its correction, so that no square underflows.
 
-    None stands for zero. A signal that is not finite is solved as zero, and its unit is NaN: what comes in must come out.
+    None stands for zero. A signal that is not finite is solved as zero, and gets the unit NaN, as its result must.
     """
     dtype, system = penalty.weights.dtype, setup.system
     terms = [term for term in (linear, None if offset is None else penalty.project(offset)) if term is not None]

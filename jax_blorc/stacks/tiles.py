@@ -6,18 +6,13 @@ Every tile has the same shape, so one compiled program serves all inputs, and it
 import concurrent.futures
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jax_blorc.numerics.cores import THREADS
-
-
-class Tiling(NamedTuple):
-    shape: tuple[int, ...]
-    margin: int  # Context at each side. Neighbours fade into each other across the inner half of their overlap.
-    batch: int  # Tiles for each call.
 
 
 class Span(NamedTuple):
@@ -29,7 +24,40 @@ class Span(NamedTuple):
     weight: np.ndarray  # and its share there.
 
 
-def _spans(length: int, size: int, margin: int) -> list[Span]:
+class Tiling(NamedTuple):
+    """Tiles of one shape for signals of any size, which are mirrored past their edges."""
+
+    shape: tuple[int, ...]
+    margin: int  # Context at each side. Neighbours fade into each other across the inner half of their overlap.
+    batch: int  # Tiles for each call.
+
+    def spans(self, lengths: tuple[int, ...]) -> list[list[Span]]:
+        return [_mirrored_spans(length, size, self.margin) for length, size in zip(lengths, self.shape, strict=True)]
+
+
+class InnerTiling(NamedTuple):
+    """Tiles that lie within the signal, for a function to which any part of it is a problem of its own."""
+
+    longest: int
+    overlaps: tuple[int, ...]  # Along each axis.
+    batch: int = 1
+
+    def spans(self, lengths: tuple[int, ...]) -> list[list[Span]]:
+        return [_inner_spans(length, self.longest, own) for length, own in zip(lengths, self.overlaps, strict=True)]
+
+
+def _inner_spans(length: int, longest: int, overlap: int) -> list[Span]:
+    count = max(math.ceil((length - overlap) / (max(longest, 2 * overlap) - overlap)), 1)
+    size = math.ceil((length + (count - 1) * overlap) / count)
+    parts = [slice(start, start + size) for start in np.linspace(0, length - size, count).round().astype(int)]
+    # A tile's share is slight near its ends, where it knows least.
+    fade, shares = np.minimum(np.arange(size) + 1.0, size - np.arange(size)) ** 3, np.zeros(length)
+    for part in parts:
+        shares[part] += fade
+    return [Span(np.arange(length)[part], slice(None), part, fade / shares[part]) for part in parts]
+
+
+def _mirrored_spans(length: int, size: int, margin: int) -> list[Span]:
     step, fade = size - 2 * margin, margin // 2
     # The outer edges are mirrored, which needs only half the margin.
     count = max(-(-(length - 2 * fade) // step), 1)
@@ -58,7 +86,10 @@ def _in_groups(items: Iterator, size: int) -> Iterator[list]:
 
 
 def map_tiles(
-    function: Callable[..., np.ndarray], channels: Sequence[np.ndarray], tiling: Tiling, *companions: Sequence | None
+    function: Callable[..., np.ndarray],
+    channels: Sequence[np.ndarray],
+    tiling: Tiling | InnerTiling,
+    *companions: Sequence | None,
 ) -> np.ndarray:
     """Blend the float32 results of `function` on batches of float64 tiles from some (stack, *signal) arrays.
 
@@ -66,7 +97,7 @@ def map_tiles(
     for each channel, which is broadcast against it. Their tiles are further arguments.
     """
     shape = channels[0].shape
-    spans = [_spans(length, size, tiling.margin) for length, size in zip(shape[1:], tiling.shape, strict=True)]
+    spans = tiling.spans(shape[1:])
     blended = np.zeros((len(channels), *shape), np.float32)
 
     def cut(arrays: Sequence, group: list) -> np.ndarray:
@@ -77,7 +108,7 @@ def map_tiles(
     def process(group: list) -> np.ndarray:
         padded = group + group[-1:] * (tiling.batch - len(group))
         results = function(*(None if arrays is None else cut(arrays, padded) for arrays in (channels, *companions)))
-        return results.reshape(len(channels), tiling.batch, *tiling.shape).swapaxes(0, 1)
+        return results.reshape(len(channels), tiling.batch, *results.shape[1:]).swapaxes(0, 1)
 
     groups = _in_groups(itertools.product(range(shape[0]), *spans), tiling.batch)
     with concurrent.futures.ThreadPoolExecutor(THREADS) as pool:

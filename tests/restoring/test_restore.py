@@ -20,6 +20,19 @@ def convex():
     return blorc.pretrained("photo-convex")
 
 
+@pytest.fixture
+def compilations():
+    """Of any thread, which `jax.log_compiles` would miss."""
+    seen = []
+
+    def listen(event, seconds, **details):
+        seen.extend([event] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
 def psnr(image, clean=CLEAN):
     return peak_signal_noise_ratio(clean, np.asarray(image, float), data_range=255)
 
@@ -101,15 +114,17 @@ def test_tiles_add_up_to_the_signal(rng, length):
     )
 
 
-def test_tiles_leave_no_seam_and_compile_once(convex, rng, caplog):
+def test_tiles_leave_no_seam_and_compile_once(convex, rng, compilations):
     noisy = rng.normal(data.camera()[:200, :270] / 255, convex.sigma)
     plain = dataclasses.replace(convex, strength=None)
     tiled = blorc.restore(plain, noisy, sigma=convex.sigma)
     whole = blorc.solve(plain.W, np.pad(noisy, 12, "symmetric"), options=blorc.Options(max_iter=plain.iterations)).x
     assert np.abs(tiled - whole[12:-12, 12:-12])[12:-12, 12:-12].max() < 1 / 255
-    with jax.log_compiles():
-        blorc.restore(convex, noisy[:77, :190])
-    assert "Compiling" not in caplog.text
+    compilations.clear()
+    blorc.restore(convex, noisy[:77, :190])
+    assert not compilations
+    blorc.restore(dataclasses.replace(convex, iterations=3), noisy[:77, :190])  # Its threads' compiling is seen.
+    assert compilations
 
 
 def test_missing_samples_are_filled(convex, rng):

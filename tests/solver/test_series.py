@@ -14,6 +14,16 @@ def differences(order, weight):
     return weight * np.diff(np.eye(order + 1), order, axis=0)
 
 
+def on_splines(values, knots, order):
+    """The nearest series whose differences of this order vanish but at the `knots`."""
+    basis = np.zeros((len(values), order + len(knots)))
+    basis[np.r_[:order, knots + order], np.arange(basis.shape[1])] = 1
+    for _ in range(order):
+        basis = np.cumsum(basis, axis=0)
+    orthonormal, _ = np.linalg.qr(basis / basis[-1])
+    return orthonormal @ (values @ orthonormal)
+
+
 @jax.jit
 def solved_and_pulled_back(filters, y, cotangent):
     def minimiser(y):
@@ -30,9 +40,12 @@ def test_trend_filtering_matches_clarabel_in_few_steps(rng, order, weight):
     solution, gradient = solved_and_pulled_back(filters, y, cotangent)
     assert solution.converged and solution.iterations < 50
     assert relative_error(solution.x, by_clarabel(filters[0], y, 1e-14)[0]) < 1e-6
-    direction = 1e-6 * rng.normal(size=LENGTH)
-    ahead, behind = (solved_and_pulled_back(filters, y + sign * direction, cotangent)[0].x for sign in (1, -1))
-    np.testing.assert_allclose(gradient @ direction, cotangent @ (ahead - behind) / 2, rtol=1e-2)
+    # While the knots stay, x is a spline on them, and its derivative is the projection on those splines.
+    assert relative_error(gradient, on_splines(cotangent, np.flatnonzero(solution.sign[0]), order)) < 1e-6
+    direction = 1e-5 * rng.normal(size=LENGTH)
+    ahead, behind = (solved_and_pulled_back(filters, y + sign * direction, cotangent)[0] for sign in (1, -1))
+    assert (ahead.sign == behind.sign).all()
+    np.testing.assert_allclose(gradient @ direction, cotangent @ (ahead.x - behind.x) / 2, rtol=1e-4)
 
 
 @pytest.mark.parametrize("order", [1, 2, 3])
@@ -81,7 +94,7 @@ def test_several_filters_with_weights_match_cvxpy(rng, masked):
         assert relative_error(x[seen], exact[seen]) < 1e-6
     loss = jax.jit(lambda point: jnp.sum(observed * jnp.sin(restored(*point))))
     direction = rng.normal(size=y.shape), rng.normal(size=weights.shape)
-    assert_gradient_matches(loss, (y, weights), direction, step=1e-5, rtol=1e-3)
+    assert_gradient_matches(loss, (y, weights), direction, step=1e-5, rtol=1e-4)
 
 
 def test_a_batch_solved_in_groups_keeps_its_order_and_its_bad_signal(rng):

@@ -13,7 +13,7 @@ from jax_blorc.cli.commands.plots import check_picture, draw_image, draw_signed,
 from jax_blorc.cli.commands.samples import held_out_photograph, training_photographs
 from jax_blorc.cli.console import say, training_bar
 
-SIGMA = 0.1
+SIGMA = 0.1  # The paper's noise level.
 
 
 def run(arguments: Namespace) -> int:

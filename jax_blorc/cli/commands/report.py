@@ -16,7 +16,7 @@ from jax_blorc.noise import Noise
 from jax_blorc.stacks.harm import HarmWarning
 from jax_blorc.stacks.layout import Layout
 
-MOST_SIGNALS = 4
+MOST_SIGNALS = 4  # More would be too small to read.
 LARGEST_SIDE = 512  # Shrinking a picture would hide its noise, so a larger one shows its middle.
 
 

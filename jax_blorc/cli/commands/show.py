@@ -22,7 +22,7 @@ from jax_blorc.reweighting.scheme import as_scheme
 from jax_blorc.signals import add_noise
 from jax_blorc.stacks.layout import KINDS
 
-MOST_LINES = 24
+MOST_LINES = 24  # More would be too small to read.
 
 
 def run(arguments: Namespace) -> int:

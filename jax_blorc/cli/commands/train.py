@@ -26,8 +26,8 @@ from jax_blorc.storage.checkpoint import load_checkpoint, save_checkpoint
 from jax_blorc.storage.model_file import save
 from jax_blorc.transforms import dct_filters
 
-CALIBRATION_SIGNALS, CALIBRATION_SIDE = 6, {1: 4096, 2: 120, 3: 28}
-DILATIONS = {1: (1, 2, 4, 8), 2: (1, 2, 4), 3: (1, 2)}
+CALIBRATION_SIGNALS, CALIBRATION_SIDE = 6, {1: 4096, 2: 120, 3: 28}  # They bound the time that calibration takes.
+DILATIONS = {1: (1, 2, 4, 8), 2: (1, 2, 4), 3: (1, 2)}  # By the number of signal axes. The reach stays within a crop.
 
 
 def run(arguments: Namespace) -> int:

@@ -11,7 +11,7 @@ from jax_blorc.cli.files import limits
 from jax_blorc.cli.files.document import Document, FileError, Signal, damaged
 
 # Coding with the input's own tables would put its compression artefacts back into the result.
-_QUALITY = 98
+_QUALITY = 98  # High enough to add little noise of its own.
 _KEPT_INFO = ("exif", "icc_profile", "xmp", "comment", "progressive")
 
 

@@ -12,8 +12,8 @@ MAX_BYTES = 4 * 2**30  # Of an image or array file, both on disk and decoded.
 MAX_PIXELS = 250_000_000  # Of one image or plane.
 MAX_SIGNALS = 100_000  # Planes, arrays or columns in one file.
 MAX_TABLE_BYTES = 128 * 2**20  # Lower, since parsed text takes many times its size in memory.
-MAX_TABLE_LINES = 5_000_000
-MAX_TABLE_CELLS = 50_000_000
+MAX_TABLE_LINES = 5_000_000  # They bound the memory of a table's cells as text.
+MAX_TABLE_CELLS = 50_000_000  # Likewise.
 
 
 def check(path: Path | str, amount: int, limit: int, unit: str) -> None:

@@ -21,7 +21,7 @@ _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _PIXEL_CHUNKS = {b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"IEND"}
 _STALE_CHUNKS = {b"hIST", b"iDOT", b"dSIG"}  # These describe the old pixels or their position in the file.
 _DEPTH_CHUNKS = {b"bKGD", b"sBIT"}  # These hold only for the old bit depth or palette.
-_GREY, _RGB, _PALETTE = 0, 2, 3
+_GREY, _RGB, _PALETTE = 0, 2, 3  # PNG's colour types.
 
 
 def read_png(path: Path, data: bytes) -> Document:

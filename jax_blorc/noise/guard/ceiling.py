@@ -14,16 +14,17 @@ from jax_blorc.noise.windows import Windows, complete_windows, quietest, sample_
 
 # The most of a scene's power that is left from one band to the next, which lies 1.35 times higher. A lens lets that
 # of a photograph fall quickly. Of an unknown field, no more can be assumed than a power law of 2.3.
-PHOTOGRAPH, UNKNOWN_FIELD = 0.27, 0.5
-MOST_SCENE = {PHOTOGRAPH: 0.85, UNKNOWN_FIELD: 0.5}  # Of the top band. With more, the floor is anyone's guess.
+PHOTOGRAPH, UNKNOWN_FIELD = 0.27, 0.5  # Fitted on harm scenes.
+# Of the top band. With more, the floor is anyone's guess.
+MOST_SCENE = {PHOTOGRAPH: 0.85, UNKNOWN_FIELD: 0.5}  # Fitted on harm scenes.
 MIDDLE, HIGH, TOP = (0.55, 0.75), (0.8, 1.0), (1.12, 2.0)  # Those bands.
 LEAST_PIXELS = 48**2  # In fewer, chance alone gives low readings.
-MOST_SAMPLED = 1000
-BLOCK = 12
+MOST_SAMPLED = 1000  # Blocks. They bound the time.
+BLOCK = 12  # Its side. `LEAST_IN_BLOCK` holds for this one.
 LEAST_IN_BLOCK = 0.2  # The median of the least variance of a block's 3×3 windows, for normal noise of level 1.
-MIXTURE_SIDE = 16
+MIXTURE_SIDE = 16  # Of the tiles whose spectra are compared.
 SEGMENT, BANDS = 128, 8  # Of the spectrum of a series.
-MOST_FORETOLD, NEIGHBOURS = 600, 3
+MOST_FORETOLD, NEIGHBOURS = 600, 3  # The windows that bound the time, and how many foretell each.
 
 
 def of_image(planes: np.ndarray, curve: Curve, in_doubt: bool = False) -> float:

@@ -11,15 +11,16 @@ from jax_blorc.noise.guard.tiles import FEATURELESS, FLAT, LOPSIDED, QuietTiles
 from jax_blorc.noise.windows import complete_windows
 
 FLOOR = "white noise lies beneath it"
-ROUNDING = 0.38  # In steps of the values. Rounding alone gives 0.29.
-LEAST_TAILS = 2.0
-MOST_PEAKINESS = 1.8
+ROUNDING = 0.38  # In steps of the values. Rounding alone gives 0.29. Fitted on harm scenes.
+LEAST_TAILS = 2.0  # Fitted on harm scenes.
+MOST_PEAKINESS = 1.8  # Fitted on harm scenes.
 # Ratios of power:
-STEEP = 20.0  # the middle band over the highest, under a blur of a pixel or more;
-LEVEL = 0.35  # the least of the second band over the first, in a spectrum that has levelled off;
-MOST_RISE = 1.3  # any band over the first;
-MOST_DIRECTION = 16.0  # the strongest direction over the weakest.
-LARGE_SHARE, MOST_SHARE_IF_FEATURELESS, MOST_SHARE = 0.55, 0.7, 0.8  # Of the image's standard deviation.
+STEEP = 20.0  # the middle band over the highest, under a blur of a pixel or more. Fitted on harm scenes.
+LEVEL = 0.35  # the least of the second band over the first, in a spectrum that has levelled off. Fitted on harm scenes.
+MOST_RISE = 1.3  # any band over the first. Fitted on harm scenes.
+MOST_DIRECTION = 16.0  # the strongest direction over the weakest. Fitted on harm scenes.
+# Of the image's standard deviation.
+LARGE_SHARE, MOST_SHARE_IF_FEATURELESS, MOST_SHARE = 0.55, 0.7, 0.8  # Fitted on harm scenes.
 
 
 def doubt_about(tiles: QuietTiles, planes: np.ndarray, level: float, has_scene: bool) -> str | None:

@@ -10,15 +10,16 @@ from jax_blorc.noise.windows import quietest, sample_windows
 from jax_blorc.stacks.resampling import blurred
 
 SIDES = (32, 16)  # The first of which the image holds `LEAST_TILES`.
-LEAST_TILES = 4
-MOST_TILES = 500
-QUIET_SHARE = 1 / 3
+LEAST_TILES = 4  # Fewer have no quiet part to choose.
+MOST_TILES = 500  # They bound the time.
+QUIET_SHARE = 1 / 3  # Fitted on harm scenes.
 MOST_MISSING = 0.03  # Of a tile. The errors of filling more would look like white noise.
 SCATTER = 2.5  # The standard error of the logarithm of a median of n powers, times √n. It allows for the taper.
 
-FLAT = 1.45  # The most by which the power of a white floor differs between bands.
-LOPSIDED = 0.3  # Crowded spots have a `skew` of 0.5, and the photon noise of a wide-field microscope 0.13.
-FEATURELESS = 0.25  # An `unevenness` below this shows no object or edge.
+FLAT = 1.45  # The most by which the power of a white floor differs between bands. Fitted on harm scenes.
+# Crowded spots have a `skew` of 0.5, and the photon noise of a wide-field microscope 0.13.
+LOPSIDED = 0.3  # Fitted on harm scenes.
+FEATURELESS = 0.25  # An `unevenness` below this shows no object or edge. Fitted on harm scenes.
 
 
 class Band(NamedTuple):

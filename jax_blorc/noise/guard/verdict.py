@@ -15,7 +15,7 @@ from jax_blorc.noise.windows import complete_windows
 
 # Noise is removed at a loss once its variance is overstated twofold, which is this ratio of levels.
 TOLERATED = 0.7
-SLIGHT = 0.08  # Of the data's standard deviation.
+SLIGHT = 0.08  # Of the data's standard deviation. Fitted on harm scenes.
 FINEST = "the signal reaches the finest detail"
 
 Verdict = tuple[Noise, str | None]  # The noise to remove, and the reason if that is less than was measured.

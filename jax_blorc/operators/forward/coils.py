@@ -14,7 +14,8 @@ from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.forward.fourier import symmetrised
 from jax_blorc.operators.forward.hooks import Curvature
 
-OUTSIDE_SHIFT = 0.1  # The region without maps is bounded, so it has none of the lowest frequencies.
+# The region without maps is bounded, so it has none of the lowest frequencies.
+OUTSIDE_SHIFT = 0.1  # Fitted on simulated measurements.
 
 
 @jax.tree_util.register_dataclass

@@ -43,7 +43,7 @@ def windows(x: Array, taps: Shape, shape: Shape) -> Array:
     def window(corner: Array) -> Array:
         return lax.dynamic_slice(x, (np.int32(0), *corner), (len(x), *shape), allow_negative_indices=False)
 
-    return jax.vmap(window, out_axes=1)(np.array(list(np.ndindex(*taps)), np.int32))
+    return jax.vmap(window, out_axes=1)(jnp.array(list(np.ndindex(*taps)), np.int32))
 
 
 def rolled_sum(copies: Array, taps: Sequence[int]) -> Array:

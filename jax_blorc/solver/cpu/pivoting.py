@@ -69,7 +69,7 @@ Start = tuple[Shared, Signal, Tableau]  # The tableau lends its memory.
 
 
 class Pivoting(Method):
-    """`init`, `step`, `unfinished` and `result` are for one signal. `run` takes the batch through them in one kernel."""
+    """`init`, `step`, `unfinished` and `result` are for one signal. `run` does the batch in one kernel."""
 
     name, needs_float64 = "pivoting", True
 

@@ -42,7 +42,7 @@ class Round(NamedTuple):
 
 
 class Projection(Iteration):
-    """A step is a round of conjugate gradients. Each starts from the true residual, from which the recurrence drifts."""
+    """A step is a round of conjugate gradients. Each starts from the true residual, since the recurrence drifts."""
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)

@@ -15,7 +15,7 @@ from jax_blorc.cli.files.tables.numbers import is_missing, is_number, is_text
 from jax_blorc.cli.files.tables.text import NONE, SPACE, is_blank, is_comment, split_rows
 
 _NAMES = {"tab": "\t", "\\t": "\t", "space": SPACE, "comma": ",", "semicolon": ";", "none": NONE}
-_SAMPLE_LINES = 1000
+_SAMPLE_LINES = 1000  # Enough to tell the delimiter.
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from jax_blorc.cli.files.document import FileError
 from jax_blorc.cli.files.tables.numbers import is_missing, is_number, is_text
 from jax_blorc.cli.files.tables.text import SPACE, WORD, Row, is_comment
 
-_SAMPLE_ROWS = 1000
+_SAMPLE_ROWS = 1000  # Enough to tell a header from data.
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average|median|std|sd|min|max|count):?", re.IGNORECASE)
 _UNIT = re.compile(
     r"-|%|[(\[].*[)\]]|°.?|deg ?.?|[kcmµμunhMG]?(s|m|g|V|A|W|Hz|Pa|K|C|N|L|bar)(/\w+)?|min|h|dBm?|pp[mb]|rpm|psi"

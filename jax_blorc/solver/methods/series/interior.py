@@ -103,8 +103,7 @@ class InteriorPoint(Method):
             lag=jnp.zeros_like(t),
         )
         none = problem.for_each_signal(0, jnp.int32)
-        point = together(point._replace(lag=None))._replace(lag=point.lag)
-        return OnPath(point, jnp.zeros_like(c, bool), none, none, jnp.int32(0))
+        return OnPath(together(point, unchanged_from=point.lag), jnp.zeros_like(c, bool), none, none, jnp.int32(0))
 
     def step(self, state: OnPath) -> OnPath:
         point, c, share, done = state.point, self.c, self.share, self._converged(state)

@@ -22,7 +22,7 @@ class BandedSystem:
         self.is_redundant = len(self.filters) > 1
 
     def factorise(self, diagonal: Array, stiffness: Array) -> tuple[Band, Array]:
-        """The factors, and the diagonal in them. That is raised where it is too small beside Θ, so they serve to refine."""
+        """The factors, and their diagonal. That is raised where it is too small beside Θ, so they serve to refine."""
         diagonal = jnp.maximum(diagonal, each(jnp.maximum(highest(stiffness), 1), diagonal) / (10 * STIFFEST))
         return self.band.of(self.filters, diagonal, stiffness), diagonal
 

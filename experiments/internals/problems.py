@@ -1,0 +1,51 @@
+"""Seeded problems of each kind, and a compiled loss and gradient for one."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from skimage import data
+
+import jax_blorc as blorc
+from experiments.speed import solvers
+from experiments.speed.series import make_series
+
+
+class Case(NamedTuple):
+    W: Any
+    y: Any
+    A: Any = None
+    options: blorc.Options = blorc.Options(warn=False)
+
+    def compiled(self) -> Callable[[], Any]:
+        def loss(W: Any, y: Any, A: Any) -> Any:
+            return jnp.sum(blorc.reconstruct(W, y, A, options=self.options) ** 2)
+
+        arguments = jax.tree.map(jnp.asarray, self[:3])
+        program = jax.jit(jax.value_and_grad(loss)).lower(*arguments).compile()
+        return lambda: program(*arguments)
+
+
+def dense(kind: str, n: int) -> Case:
+    return Case(solvers.make_matrix(kind, n), solvers.make_pairs(100, n)[0])
+
+
+def trend(order: int, weight: float, length: int, signals: int = 1) -> Case:
+    taps = weight * np.diff(np.eye(order + 1), order, axis=0)
+    return Case(blorc.Convolution(taps), make_series(signals * length).reshape(signals, length))
+
+
+def crops(side: int, count: int = 1) -> np.ndarray:
+    clean = np.stack([data.camera()[corner : corner + side, 200 : 200 + side] for corner in range(100, 500, 100)]) / 255
+    return np.random.default_rng(0).normal(clean, 0.1)[:count]
+
+
+def image(taps: int, side: int, count: int = 1) -> Case:
+    W = blorc.transforms.dct_filters((taps, taps), 0.1) if taps > 2 else blorc.transforms.difference_filters(2, 0.1)
+    return Case(W, crops(side, count))
+
+
+def measured(A: Any) -> Case:
+    return Case(image(3, 64).W, A.apply(crops(64)), A, blorc.Options(tol=1e-4, warn=False))

@@ -1,0 +1,66 @@
+"""What each special path of the solver gains over the next most general one: loss and gradient, in float64."""
+
+from typing import Any, NamedTuple
+from unittest import mock
+
+import jax
+import numpy as np
+
+from experiments import common
+from experiments.internals.problems import Case, dense, image, trend
+from jax_blorc.solver.cpu import kernels, pivoting
+from jax_blorc.solver.methods import finished
+from jax_blorc.solver.methods.acceleration import accelerated, blocks
+from jax_blorc.solver.methods.dual_cg import DualCG
+from jax_blorc.solver.methods.projection import Projection
+from jax_blorc.solver.methods.series.interior import InteriorPoint
+
+
+class Without(NamedTuple):
+    """A problem, and the attribute whose replacement takes a path away."""
+
+    case: Case
+    owner: Any
+    name: str
+    replacement: Any
+
+
+def paths() -> dict[str, Without]:
+    small, large, series = dense("learned", 64), dense("learned", 256), trend(2, 50, 5000)
+    general = finished.ADMMThenNewton
+    return {
+        "pivoting": Without(small, pivoting.Pivoting, "suits", lambda system: False),
+        "known pivots": Without(small, pivoting.Pivoting, "solve_linear", pivoting.Pivoting.run),
+        "coupling matrix": Without(large, accelerated, "blocks_for", blocks.Incremental),
+        "steps in float32": Without(image(5, 64), accelerated, "blocks_for", blocks.Direct),
+        "dual CG": Without(large, DualCG, "suits", lambda problem: False),
+        "projection": Without(image(2, 128), Projection, "suits", lambda problem: False),
+        "interior point": Without(series, InteriorPoint, "run", lambda self, start: general(self.problem).run(start)),
+        "multipliers": Without(
+            series, InteriorPoint, "solve_linear", lambda self: general(self.problem).solve_linear()
+        ),
+        "serial band": Without(series, kernels, "HAS_KERNELS", False),
+    }
+
+
+def gain(path: Without, turns: int) -> dict[str, float]:
+    jax.clear_caches()
+    special = path.case.compiled()
+    jax.clear_caches()
+    with mock.patch.object(path.owner, path.name, path.replacement):
+        general = path.case.compiled()
+    jax.clear_caches()
+    times = np.array([[common.timed(program)[1] for program in (special, general)] for _ in range(turns)])
+    with_path, without = 1e3 * np.median(times, axis=0)
+    return {"ms": round(with_path, 2), "without, ms": round(without, 2), "gain": round(without / with_path, 2)}
+
+
+def main(argv: list[str] | None = None) -> None:
+    arguments = common.parser(__doc__).parse_args(argv)
+    with jax.enable_x64(True):
+        chosen = list(paths().items())[: 1 if arguments.quick else None]
+        common.report(arguments, "special_paths", {name: gain(path, turns=15) for name, path in chosen})
+
+
+if __name__ == "__main__":
+    main()
