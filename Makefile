@@ -11,7 +11,8 @@ docs: .venv/docs
 	@echo "open build/docs/index.html"
 
 test: .venv/test lint
-	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
+	$(BIN)/pytest -n 2 --dist worksteal -m core --optimised
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow and not core"
 
 test-slow: .venv/test
 	$(BIN)/pytest -n 2 --dist worksteal -m slow

@@ -1,4 +1,3 @@
-import gc
 import os
 
 # Two workers share the cores, and idle BLAS threads spin. This must come before NumPy is imported.
@@ -18,14 +17,23 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    gc.set_threshold(100_000, 20, 100)  # Tracing makes millions of objects, and JAX's caches keep many.
-    jax.config.update("jax_traceback_in_locations_limit", 1)
     if config.getoption("--optimised"):
         return
     # The suite spends most of its time compiling small programs.
     jax.config.update("jax_disable_most_optimizations", True)
     if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it does not know.
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+        os.environ.setdefault(
+            "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        )
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    seen = set()
+    for item in filter(lambda own: own.get_closest_marker("partly_slow"), items):
+        if item.function in seen:
+            item.add_marker("slow")
+        seen.add(item.function)
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -13,12 +13,11 @@ PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs"
 EXAMPLES = {
     name: re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL) for name, page in PAGES.items()
 }
-FIRST_READ = ("README.md", "tutorial.md")
 
 
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(name, marks=() if name in FIRST_READ else pytest.mark.slow) for name in PAGES if EXAMPLES[name]],
+    [pytest.param(name, marks=() if name == "README.md" else pytest.mark.slow) for name in PAGES if EXAMPLES[name]],
 )
 def test_examples_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

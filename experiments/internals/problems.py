@@ -38,8 +38,9 @@ def trend(order: int, weight: float, length: int, signals: int = 1) -> Case:
 
 
 def crops(side: int, count: int = 1) -> np.ndarray:
-    clean = np.stack([data.camera()[corner : corner + side, 200 : 200 + side] for corner in range(100, 500, 100)]) / 255
-    return np.random.default_rng(0).normal(clean, 0.1)[:count]
+    tops = range(100, 100 + 90 * count, 90)
+    clean = np.stack([data.camera()[top : top + side, 200 : 200 + side] / 255 for top in tops])
+    return np.random.default_rng(0).normal(clean, 0.1)
 
 
 def image(taps: int, side: int, count: int = 1) -> Case:

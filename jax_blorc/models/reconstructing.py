@@ -19,7 +19,7 @@ from jax_blorc.operators.forward.normalising import flat_fit, normalised
 from jax_blorc.reweighting.links import all_others
 from jax_blorc.reweighting.rounds import solve_in_rounds
 from jax_blorc.reweighting.scheme import Scheme, as_scheme
-from jax_blorc.solver.arguments import fit_together, own_arrays_for
+from jax_blorc.solver.arguments import fit_together, own_arrays_for, with_one_batch_axis
 from jax_blorc.solver.batching import per_device
 from jax_blorc.solver.options import Options, Solution, Status
 from jax_blorc.solver.reporting import with_warning
@@ -76,7 +76,7 @@ def reconstruct_with(
 
     def on_one_device(shared: Any, signals: Any) -> Array:
         (model, A, strength, options), local = shared, signals[2].shape
-        y, own, sigma = jax.tree.map(lambda leaf: leaf.reshape(math.prod(local), *leaf.shape[len(local) :]), signals)
+        y, own, sigma = with_one_batch_axis(signals, local)
         links = all_others(local[0]) if mixes else None
         return _reconstructed(model, y, sigma, A.with_own(own), shape, strength, links, options).reshape(local + shape)
 

@@ -142,16 +142,12 @@ def _diagonal_triangle(pivots: Array) -> Triangle:
 
 
 def _widened(triangle: Triangle, reach: int, entering: Array) -> Triangle:
-    """With new samples between the first `reach` and the extra columns."""
-    new, (pivots, uppers) = (
-        _diagonal_triangle(jnp.concatenate([entering, *(p[None] for p in triangle.pivots[reach:])])),
-        triangle,
-    )
-    zeros = jnp.zeros_like(entering)
-    before = [
-        jnp.concatenate([row[: reach - 1 - i], zeros, row[reach - 1 - i :]]) for i, row in enumerate(uppers[:reach])
-    ]
-    return Triangle([*pivots[:reach], *new.pivots], [*before, *new.uppers[: len(entering)], *uppers[reach:]])
+    """With new samples, which no row has touched yet, between the first `reach` and the extra columns."""
+    (pivots, uppers), zeros = triangle, jnp.zeros_like(entering)
+    extra = len(pivots) - reach
+    before = [jnp.concatenate([row[: len(row) - extra], zeros, row[len(row) - extra :]]) for row in uppers[:reach]]
+    new = [jnp.zeros_like(zeros, shape=(later + extra, zeros.shape[1])) for later in reversed(range(len(entering)))]
+    return Triangle([*pivots[:reach], *entering, *pivots[reach:]], [*before, *new, *uppers[reach:]])
 
 
 def _as_rows(uppers: list[Array], diagonal: float) -> Array:

@@ -1,7 +1,6 @@
 """`solve`, `denoise`, `reconstruct` and `which_method`."""
 
 import functools
-import math
 from typing import Any
 
 import jax
@@ -98,9 +97,7 @@ def which_method(
         W, A, signals, batch, is_complex = arguments.fitted(W, y, A, None, None)
         if is_complex and A.returns_complex(W.shape, working_dtype(y)):
             W, A = on_both_parts(W, A)
-        own_arrays = jax.tree.map(
-            lambda own: own.reshape(math.prod(batch), *own.shape[len(batch) :]), signals.own_arrays
-        )
+        own_arrays = arguments.with_one_batch_axis(signals.own_arrays, batch)
         return Setup.of(W, A.with_own(own_arrays), L1(None, jnp.zeros((), working_dtype(y))))
 
     setup = jax.eval_shape(setup_of, *arguments.checked(W, y, A, options))

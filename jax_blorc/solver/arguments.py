@@ -128,13 +128,17 @@ def check_contracts(W: Regularizer, A: ForwardModel, y: Array) -> None:
     jax.eval_shape(round_trip, y)
 
 
+def with_one_batch_axis(tree: Any, batch: Shape) -> Any:
+    return jax.tree.map(lambda leaf: leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :]), tree)
+
+
 def flattened(signals: Signals, W: Regularizer, batch: Shape) -> Signals:
     """With one batch axis, and with zeros at the rows that only the `fitted` W has."""
 
     def extended(rows: Array) -> Array:
         return zero_padded(rows, [(0, n - v) for n, v in zip(W.output_shape, W.valid_shape, strict=True)])
 
-    signals = jax.tree.map(lambda leaf: leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :]), signals)
+    signals = with_one_batch_axis(signals, batch)
     warm = signals.warm_start and signals.warm_start._replace(dual=extended(signals.warm_start.dual))
     return signals._replace(weights=extended(signals.weights), warm_start=warm)
 

@@ -9,17 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_blorc.numerics.arrays import cast_floats, opaque
-from jax_blorc.numerics.batch import (
-    each,
-    everywhere,
-    largest_factor,
-    limited,
-    norm,
-    peak,
-    ratio,
-    safe_norm,
-    total,
-)
+from jax_blorc.numerics.batch import each, everywhere, largest_factor, limited, norm, peak, ratio, safe_norm, total
 from jax_blorc.numerics.hints import together
 from jax_blorc.penalties.base import Pattern, Penalty
 from jax_blorc.solver.choice import by_chosen_method
@@ -70,7 +60,7 @@ def _minimise(
     pattern = problem.penalty.pattern(response, found.dual)
     dual = given.project(pattern.dual(given, each(unit, response) * found.dual * ratio(1.0, to_standard)))
     dual, pattern = together((dual, pattern))
-    converged = found.converged
+    converged = found.converged & (unit > 0)  # Finite data near the largest float can still overflow.
     if not problem.is_denoising:  # Rounding can carry x so far along a null vector of A and W that it drowns the rest.
         converged &= problem.machine_epsilon * unit * peak(found.correction) <= MOST_DROWNED * peak(origin)
     sign, error = jnp.zeros_like(dual, jnp.int8), problem.for_each_signal(jnp.inf)
@@ -126,22 +116,25 @@ def _standardised(
     dtype, system = penalty.weights.dtype, setup.system
     terms = [term for term in (linear, None if offset is None else penalty.project(offset)) if term is not None]
     size = functools.reduce(jnp.maximum, (peak(jnp.where(jnp.isnan(term), jnp.inf, term)) for term in terms))
-    unit = jnp.where(size < jnp.inf, jnp.where(size >= jnp.finfo(dtype).tiny, size, 1), jnp.nan)
+    tiny, largest = float(jnp.finfo(dtype).tiny), float(jnp.finfo(dtype).max)
+    unit = jnp.where(size < jnp.inf, jnp.where(size >= tiny, jnp.minimum(size, 1 / tiny), 1), jnp.nan)
     unit, per_unit, kept = together((unit, jnp.where(unit > 0, 1 / unit, 1), jnp.where(unit > 0, 1 / unit, 0)))
-    zero = opaque(jnp.zeros_like(unit))
+    zero = opaque(jnp.zeros_like(unit))  # XLA would make other kernels for a constant.
 
     def scaled(term: Array) -> Array:
         return jnp.where(jnp.isfinite(term), term, 0) * each(kept, term)
 
     penalty = penalty.rescaled(each(per_unit, penalty.weights), system.gain)
     tol = (1e-8 if dtype == jnp.float64 else 1e-5) if options.tol is None else options.tol
+    # With an A, ADMM solves the derivative's system too. In the same form as the problem, it is compiled only once.
+    no_offset = (
+        each(jnp.zeros_like(unit), penalty.weights) if system.A.isometric else opaque(jnp.zeros_like(penalty.weights))
+    )
     problem = Problem(
         system=system,
         factors=setup.factors,
         linear=opaque(jnp.zeros_like(unit, shape=(len(unit), *system.W.shape))) if linear is None else scaled(linear),
-        offset=each(jnp.zeros_like(unit), penalty.weights)
-        if system.A.isometric
-        else opaque(jnp.zeros_like(penalty.weights)),
+        offset=no_offset,
         penalty=penalty,
         max_iter=options.max_iter,
         settle=cast_floats(options.settle, dtype),
@@ -154,7 +147,7 @@ def _standardised(
     )
     if offset is None:
         return problem, unit
-    offset, weights = together((limited(scaled(offset), float(jnp.finfo(dtype).max) ** 0.75), penalty.weights))
+    offset, weights = together((limited(scaled(limited(offset, largest)), largest**0.75), penalty.weights))
     if origin is None:
         rounding = 4 * problem.machine_epsilon * norm(offset)
     else:

@@ -18,6 +18,7 @@ CLEAN = data.camera()[60:140, 200:290]
 NOISY = np.clip(np.random.default_rng(0).normal(CLEAN, 15), 0, 255).astype(np.uint8)
 
 
+@pytest.mark.slow
 def test_folder_goes_on_past_a_bad_file(run, tmp_path):
     folder = tmp_path / "in"
     folder.mkdir()
@@ -35,6 +36,7 @@ def test_folder_goes_on_past_a_bad_file(run, tmp_path):
         assert np.std(result - CLEAN.astype(float)) < 9
 
 
+@pytest.mark.slow
 def test_table_keeps_its_other_columns_and_empty_cells(run, tmp_path, rng):
     level = np.repeat([2.0, 6.0], 50)
     cells = [f"{value:.2f}".replace(".", ",") for value in rng.normal(level, 0.3)]
@@ -74,6 +76,7 @@ def test_evaluate_pairs(run, tmp_path):
     assert "b.png: has no partner" in run("train --clean clean --noisy noisy -o m.npz", status=1)
 
 
+@pytest.mark.slow
 def test_measured_noise_is_told_and_drawn(run, tmp_path, rng):
     clean = np.kron(rng.uniform(20, 200, (4, 4)), np.ones((30, 30)))
     (tmp_path / "in").mkdir()
@@ -152,6 +155,7 @@ def test_without_the_extra_one_line_says_what_to_install(run, monkeypatch):
 
 
 @pytest.mark.parametrize(("dtype", "marker"), [("f4", np.finfo("f4").min), ("i2", -9999)])
+@pytest.mark.slow
 def test_no_data_and_empty_planes_pass_through(run, dtype, marker):
     stack = np.stack([NOISY, NOISY]).astype(dtype)
     stack[0, 20:30, 40:45] = stack[1] = marker
@@ -178,6 +182,7 @@ def test_no_failure_stops_a_folder_or_shows_a_traceback(run, tmp_path, monkeypat
     assert "pixels in one image" in run("denoise in/b.npy -o b.npy", status=1)
 
 
+@pytest.mark.slow
 def test_training_with_passes_reads_colours_together(run, rng):
     np.save("colour.npy", rng.normal(data.coffee()[100:120, 200:220], 10))
     output = run("train --noisy colour.npy --channel-axis -1 --sigma 10 --passes 2 --taps 2 --steps 4 -o m.npz")

@@ -19,6 +19,7 @@ CAMERA = data.camera()[60:140, 200:290]
 @pytest.mark.parametrize(
     ("name", "save", "load"), [("a.tif", tifffile.imwrite, tifffile.imread), ("a.npy", np.save, np.load)]
 )
+@pytest.mark.slow
 def test_low_counts_come_back_as_floats_with_their_flux(run, rng, name, save, load):
     counts = rng.poisson(0.3, (2, 64, 64)).astype(np.uint16)
     save(name, counts)
@@ -42,6 +43,7 @@ def test_a_dim_picture_gets_a_warning_whose_remedy_works(run, rng):
     assert Path("out/a.png.tif").read_bytes() == Path("a.tif").read_bytes()
 
 
+@pytest.mark.slow
 def test_ordinary_noise_keeps_the_dtype_unless_another_is_asked_for(run, rng):
     noisy = np.clip(rng.normal(CAMERA, 4), 0, 255).astype(np.uint8)
     tifffile.imwrite("a.tif", noisy)
@@ -61,6 +63,7 @@ def test_a_dtype_that_cannot_mark_missing_samples_is_refused(run, rng):
     assert "cannot hold what marks" in run("denoise a.npy -o b.npy --dtype int16", status=1)
 
 
+@pytest.mark.slow
 def test_error_bars_weigh_their_readings_and_stay(run, rng):
     clean, errors = 10 + np.sin(np.arange(600) / 40), rng.choice([0.1, 1.0], 600, p=[0.7, 0.3])
     table = pd.DataFrame({"time": range(600), "flux": rng.normal(clean, errors), "flux_err": errors})
@@ -86,6 +89,7 @@ def test_a_tiff_is_a_volume_on_request(run, rng):
     assert "--axes 1 does not apply" in run("denoise a.tif -o c.tif --axes 1 --sigma 0", notes=True)
 
 
+@pytest.mark.slow
 def test_each_doubtful_file_gets_its_own_warning(run, rng):
     Path("in").mkdir()
     for name in "ab":

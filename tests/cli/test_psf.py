@@ -34,6 +34,7 @@ def test_a_stack_is_deconvolved_in_place_with_its_dtype_and_its_gaps(tmp_path, m
     assert "plane of focus" in capsys.readouterr().err and not (tmp_path / "new.tif").exists()
 
 
+@pytest.mark.slow
 def test_tiles_leave_no_seams(monkeypatch, rng):
     model, kernel = blorc.Model(blorc.transforms.difference_filters(1, 0.1), 0.1), np.array([0.5, 0.3, 0.2])
     y = rng.normal(np.convolve(np.repeat(rng.random(30), 10), kernel, "valid"), 0.02)

@@ -30,6 +30,7 @@ def halfway(pairs, path, **options):
     return fit(pairs, callback=save, **options), blorc.load_checkpoint(path)
 
 
+@pytest.mark.slow
 def test_a_complex_run_resumes_from_todays_checkpoint_and_from_a_released_one(pairs, tmp_path):
     whole, saved = halfway(pairs, tmp_path / "run")
     np.testing.assert_array_equal(fit(pairs, resume=saved).W, whole.W)

@@ -9,6 +9,7 @@ from jax_blorc.learning import threads
 
 
 @pytest.mark.parametrize("optimizer", [None, optax.lbfgs()], ids=["default", "line search"])
+@pytest.mark.slow
 def test_threads_give_the_result_of_one_program(rng, monkeypatch, optimizer):
     clean, start = list(steps(rng, 2, 200)[0]), blorc.Convolution(0.03 * rng.normal(size=(2, 4)))
 

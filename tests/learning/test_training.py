@@ -45,6 +45,7 @@ def test_defaults_learn_in_any_units(rng):
     assert abs(decibels(1e9 * tiny.W) - decibels(result.W)) < 0.05
 
 
+@pytest.mark.slow
 def test_epoch_with_a_short_batch_visits_each_pair_once(rng):
     clean, noisy = steps(rng, 23, N)
     W, rate = 0.1 * np.diff(np.eye(N), axis=0), 1e-9
@@ -100,6 +101,7 @@ def test_resume_gives_the_unbroken_result_and_refuses_another_run(rng, tmp_path)
             blorc.fit(**arguments | change, resume=saved)
 
 
+@pytest.mark.slow
 def test_mesh_gives_the_single_device_result_and_checkpoints_move(rng, tmp_path):
     (clean, noisy), path = steps(rng, 23, N), tmp_path / "run.checkpoint"
     arguments = {
@@ -136,6 +138,7 @@ def test_filters_learn_through_a_blur_and_keep_zero_mean(rng):
     assert abs(result.W.filters.sum()) < 1e-9
 
 
+@pytest.mark.slow
 def test_dense_reweighting_beats_its_starting_point(rng):
     (clean, noisy), held_out = steps(rng, 2000, N), steps(rng, 300, N)
     variation = 0.11 * np.diff(np.eye(N), axis=0)
@@ -146,6 +149,7 @@ def test_dense_reweighting_beats_its_starting_point(rng):
 
 
 @pytest.mark.parametrize("mode", ["clean", "pairs", "noisy"])
+@pytest.mark.partly_slow
 def test_fit_model_learns_from_series_of_unequal_length(rng, mode):
     pairs = [[5e4 + 1e3 * part[0] for part in steps(rng, 1, n)] for n in (900, 4000, 2500)]
     clean, noisy = ([pair[side] for pair in pairs[:2]] for side in (0, 1))

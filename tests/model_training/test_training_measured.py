@@ -19,6 +19,7 @@ def recording(rng, clean=CLEAN):
 
 
 @pytest.mark.parametrize("second", [None, "repeat", "clean"])
+@pytest.mark.slow
 def test_correlated_noise_is_learned_as_such(rng, second):
     data = {"noisy": [recording(rng)]}
     if second:

@@ -25,6 +25,7 @@ def test_filters_improve_through_a_valid_blur_and_the_run_resumes(rng):
         blorc.fit_model(list(clean[:30]), resume=saved[0], **arguments | {"A": blorc.Blur(-np.ones(5) / 5, "valid")})
 
 
+@pytest.mark.slow
 def test_a_reweighted_model_learns_through_random_masks(rng):
     start = blorc.Reweighted.create(START, 0.02, key=KEY, passes=1, hidden=4)
     model = blorc.fit_model(

@@ -19,6 +19,7 @@ FACE = data.astronaut()[60:180, 170:290].astype(np.float32)
 
 
 @pytest.mark.parametrize("name", ["photo", "photo-convex"])
+@pytest.mark.partly_slow
 def test_it_gives_what_restore_gives(rng, name):
     model, noisy = blorc.pretrained(name), rng.normal(FACE, 20).astype(np.float32)
     result = jax.jit(lambda y, sigma: model(y, sigma, channel_axis=-1))(noisy, 20.0)
@@ -33,6 +34,7 @@ def test_patches_and_levels_for_each_sample_agree_with_restore(rng):
     assert rms(model(noisy, sigma), blorc.restore(model, noisy, sigma=sigma)) < 0.05 * rms(model(noisy, sigma), noisy)
 
 
+@pytest.mark.slow
 def test_batches_vmap_and_units(rng):
     y, sigma = steps(rng, 3, 80)[1], np.array([0.05, 0, 0.2])
     batched = STEPS(y, sigma[:, None])
@@ -51,6 +53,7 @@ def test_an_explicitly_sharded_batch_stays_sharded(rng):
     np.testing.assert_allclose(result, model(y, 0.1), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_converged_gradients_in_y_sigma_and_the_model(rng):
     model = dataclasses.replace(STEPS, strength=np.array([[0, 3], [2, 0.5]]))
     model = jax.tree.map(lambda leaf: leaf.astype(float), model)

@@ -22,6 +22,7 @@ def blurred(rng, image=IMAGE):
 
 
 @pytest.mark.parametrize("name", ["photo", "photo-convex"])
+@pytest.mark.partly_slow
 def test_the_default_strength_is_near_the_best_in_any_units(rng, name):
     model, y = blorc.pretrained(name), blurred(rng)
     weak, x, strong = (model(y, 0.01, A=BLUR, strength=factor) for factor in (0.25, 1.0, 4.0))
@@ -31,6 +32,7 @@ def test_the_default_strength_is_near_the_best_in_any_units(rng, name):
     assert rms((rescaled[2:-2, 3:-3] - 40) / 200, x[2:-2, 3:-3]) < 0.1 * errors[1]
 
 
+@pytest.mark.slow
 def test_it_beats_the_direct_inverse_of_coils_and_of_radon(rng):
     model, (rows, columns) = blorc.pretrained("photo"), np.indices(IMAGE.shape) / 48
     image = (IMAGE * np.exp(2j * rows)).astype(np.complex64)
@@ -68,6 +70,7 @@ def test_a_long_filter_penalises_a_short_series_to_its_ends(rng):
     np.testing.assert_allclose(model(y, 0.3, A=A, options=TIGHT), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences(rng):
     start = blorc.Reweighted.create(VARIATION.W, 0.1, key=jax.random.key(0), passes=1, hidden=4)
     model = blorc.Model(jax.tree.map(lambda leaf: leaf + 0.02 * rng.normal(size=leaf.shape), start), 0.1)
@@ -103,6 +106,7 @@ def test_channels_are_mixed_as_in_denoising(rng):
 
 
 @pytest.mark.parametrize("reweighted", [False, True])
+@pytest.mark.partly_slow
 def test_a_matrix_for_patches_slides_over_the_signal(rng, reweighted):
     W = 0.1 * blorc.transforms.finite_difference(4)
     model = blorc.Model(blorc.Reweighted.create(W, 0.1, key=jax.random.key(0), hidden=3) if reweighted else W, 0.1)
@@ -111,6 +115,7 @@ def test_a_matrix_for_patches_slides_over_the_signal(rng, reweighted):
     assert rms(model(y, 0.02, A=A)[:, 1:-1], clean[:, 1:-1]) < 0.6 * rms(y, clean[:, 1:-1])
 
 
+@pytest.mark.slow
 def test_complex_data_is_denoised_by_parts_and_strength_acts_as_sigma(rng):
     y, model = complex_normal(rng, 2, 30).astype(np.complex64), blorc.pretrained("steps")
     x = model(y, 0.25, strength=2)

@@ -62,6 +62,7 @@ def test_photo_has_converged_within_its_budget(rng):
     assert abs(20 * np.log10(errors[0] / errors[1])) < 0.05
 
 
+@pytest.mark.slow
 def test_series_fills_gaps_in_a_smooth_signal(rng):
     clean = 5 * np.sin(np.arange(100) / 10)
     noisy = rng.normal(clean, 0.3)

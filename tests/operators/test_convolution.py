@@ -36,6 +36,7 @@ def test_gradient_of_one_filter_matches_finite_differences(rng):
 
 
 @pytest.mark.parametrize("smoothing", [0.0, 0.1])
+@pytest.mark.partly_slow
 def test_gradient_of_a_bank_matches_where_it_exists(rng, smoothing):
     filters, y = 0.15 * rng.normal(size=(4, 3)), rng.normal(size=(2, 14))
     options = blorc.Options(tol=1e-12, smoothing=smoothing)

@@ -15,6 +15,7 @@ def all_differences(x):
 
 
 @pytest.mark.parametrize("shape", [(9,), (5, 6), (3, 4, 3), (1, 5)])
+@pytest.mark.partly_slow
 def test_it_solves_the_problem_with_every_difference(rng, shape):
     y, weight, weights = rng.normal(size=shape), rng.uniform(0.2, 0.5, len(shape)), rng.uniform(0.5, 2, shape)
     W = total_variation(len(shape), weight)

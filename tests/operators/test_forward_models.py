@@ -42,6 +42,7 @@ def case(kind, rng):
 
 @pytest.mark.parametrize("W", [MATRIX, BANK], ids=["dense", "filters"])
 @pytest.mark.parametrize("kind", ["tall", "wide", "mask", "blur", "fourier", "function"])
+@pytest.mark.partly_slow
 def test_solution_matches_cvxpy_and_gradients_match_finite_differences(rng, kind, W):
     A, matrix = case(kind, rng)
     y, weights = steps(rng, 2, N)[1] @ matrix.T, rng.uniform(0.5, 2, (2, len(MATRIX)))
@@ -95,6 +96,7 @@ def test_two_dimensional_operators_match_their_definitions(rng):
 
 
 @pytest.mark.parametrize("W", [0.1 * np.diff(np.eye(N), axis=0), blorc.transforms.difference_filters(1, 0.1)])
+@pytest.mark.partly_slow
 def test_a_shared_null_vector_gets_no_component(rng, W):
     A = blorc.Blur(np.array([1.0, -1.0]))
     y = A.apply(steps(rng, 1, N)[1][0] + 5)
@@ -121,6 +123,7 @@ def test_errors_give_the_shapes(A, message):
 
 
 @pytest.mark.parametrize("W", [1e-4 * MATRIX, blorc.transforms.difference_filters(1, 1e-5)], ids=["dense", "filters"])
+@pytest.mark.partly_slow
 def test_weak_penalty_fills_gaps_early_and_keeps_its_warm_start(rng, W):
     A, y = blorc.Mask(np.arange(N) % 3 != 1), 5 + steps(rng, 2, N)[1]
     exact, budget = blorc.solve(W, y, A=A), blorc.Options(max_iter=10)

@@ -40,6 +40,7 @@ def assert_adjoint(A, x, y):
 
 
 @pytest.mark.parametrize("centred", [False, True])
+@pytest.mark.slow
 def test_coils_match_cvxpy_and_finite_differences(rng, centred):
     maps, sampled = complex_normal(rng, 3, 5, 4), rng.random((5, 4)) < 0.6
     A, matrix = blorc.Coils(maps, sampled, centred), matrix_of(lambda x: k_space(maps, sampled, x, centred), (5, 4))
@@ -64,6 +65,7 @@ def test_the_preconditioner_of_coils_is_exact_for_flat_maps(rng):
 
 
 @pytest.mark.parametrize(("shape", "circle"), [((16, 16), True), ((15, 15), True), ((9, 14), False), ((12, 7), False)])
+@pytest.mark.partly_slow
 def test_radon_is_that_of_scikit_image_with_an_exact_adjoint(rng, shape, circle):
     theta = np.append(rng.uniform(-400, 400, 9), [0, 45, 90, 180])
     x = in_circle(rng.normal(size=shape)) if circle else rng.normal(size=shape)
@@ -79,6 +81,7 @@ def test_the_centre_moves_the_sinogram_along_the_detector(rng):
     np.testing.assert_allclose(blorc.Radon(20, theta, 13).apply(x), np.roll(radon(x, theta), 3, 0), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_radon_matches_cvxpy_and_finite_differences(rng):
     theta, centre = np.array([3.0, 31, 77, 100, 158]), np.array(4.3)
     matrix = matrix_of(lambda x: radon(x, theta, circle=False), (6, 5))
@@ -103,6 +106,7 @@ def test_valid_blur_is_that_of_scipy(rng, taps):
     assert_adjoint(A, x, rng.normal(size=A.apply(x).shape))
 
 
+@pytest.mark.slow
 def test_valid_blur_matches_cvxpy_and_finite_differences(rng):
     kernel, y = rng.random((2, 3)) / 3, rng.random((5, 5))
     matrix = matrix_of(lambda x: scipy.signal.convolve(x, kernel, "valid"), (6, 7))
@@ -125,6 +129,7 @@ def test_valid_blur_matches_cvxpy_and_finite_differences(rng):
         (blorc.Radon(8, np.float32([0, 60])), np.ones((8, 2), np.float32)),
     ],
 )
+@pytest.mark.slow
 def test_they_lower_for_accelerators(A, y):
     gradient = jax.jit(
         jax.grad(lambda W: jnp.sum(jnp.abs(blorc.solve(W, y, A=A, options=blorc.Options(warn=False)).x)))
@@ -153,6 +158,7 @@ def test_errors_name_the_cause(make, message):
 
 
 @pytest.mark.parametrize(("taps", "shape"), [((5,), (12,)), ((1, 4), (6, 9)), ((3, 1, 1), (7, 4, 5))])
+@pytest.mark.partly_slow
 def test_the_preconditioner_of_a_blur_along_one_axis_is_the_inverse(rng, taps, shape):
     A, x = blorc.Blur(rng.random(taps), edges="valid"), rng.normal(size=(2, *shape))
     inverse = 1 / (A.nearest_spectrum(shape) + 0.5)

@@ -48,6 +48,7 @@ class Reversal(blorc.ForwardModel):
         return x[..., ::-1]
 
 
+@pytest.mark.slow
 def test_a_regularizer_of_very_unequal_rows(rng):
     W, y = Gathered(np.arange(N - 1), np.geomspace(1e-5, 10, N - 1)), steps(rng, 2, N)[1]
     assert relative_error(blorc.denoise(W, y)[0], cvxpy_minimiser(W.kernels(), y[0])) < 1e-6
@@ -70,6 +71,7 @@ def test_it_can_be_learned_but_not_saved(rng, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_forward_model_with_an_array_for_each_signal(rng):
     gains, y = rng.uniform(0.5, 20, (3, 15)), rng.normal(size=(3, 15))
     x = blorc.reconstruct(CHAIN, y, GainAfterBinning(gains))

@@ -32,6 +32,7 @@ def repeated_and_padded(matrix):
         repeated_and_padded,
     ],
 )
+@pytest.mark.partly_slow
 def test_every_form_matches_cvxpy(rng, form):
     y = steps(rng, 2, N)[1]
     assert relative_error(blorc.denoise(form(GRID), y)[1], cvxpy_minimiser(GRID, y[1])) < 1e-6
@@ -56,6 +57,7 @@ def test_a_sparse_forward_model(rng, dense_W):
     assert relative_error(x, cvxpy_minimiser(GRID, y, A)) < 1e-6
 
 
+@pytest.mark.slow
 def test_matrix_free_gradients_in_the_stored_values(rng, monkeypatch):
     monkeypatch.setattr(shifted, "LARGEST_WRITTEN_OUT", 0)
     W, A = BCOO.fromdense(CHAIN[1:]), BCOO.fromdense(np.eye(N) + 0.3 * np.eye(N, k=2))
@@ -75,6 +77,7 @@ def test_a_large_graph_is_never_written_out():
     assert "30011xf64" in program and "011x20011" not in program and "011x30011" not in program
 
 
+@pytest.mark.slow
 def test_fit_keeps_the_pattern_and_its_results_can_be_stored(rng, tmp_path):
     clean, noisy = steps(rng, 40, N)
     start, path = sparse.csr_array(0.2 * CHAIN), tmp_path / "run"
@@ -99,6 +102,7 @@ def test_fit_keeps_the_pattern_and_its_results_can_be_stored(rng, tmp_path):
     np.testing.assert_allclose(blorc.restore(model, noisy, sigma=0.1), blorc.denoise(result.W, noisy), atol=0.02)
 
 
+@pytest.mark.slow
 def test_reweighting_a_sparse_W_is_reweighting_its_matrix(rng):
     y = steps(rng, 2, N)[1]
     results = []

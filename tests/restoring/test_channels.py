@@ -24,6 +24,7 @@ def shared_jumps(rng, count, length):
     return np.stack([common + difference, common - difference], axis=-1)
 
 
+@pytest.mark.slow
 def test_training_learns_to_read_the_other_channel(rng):
     model = blorc.fit_model(
         list(shared_jumps(rng, 40, 400)), sigma=0.1, channel_axis=-1, key=KEY, W=START, steps=400, crop=64

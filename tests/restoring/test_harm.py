@@ -50,6 +50,7 @@ def test_a_scene_that_passes_for_noise_is_kept_with_a_warning(name, level):
 
 
 @pytest.mark.parametrize("shape", [(128, 128), (127, 125)])
+@pytest.mark.slow
 def test_a_mosaic_is_denoised_by_its_planes(rng, shape):
     clean = data.coffee()[100:, 200:][ROWS, COLUMNS, ROWS % 2 + COLUMNS % 2][: shape[0], : shape[1]]
     noisy = rng.normal(clean, 10)
@@ -98,6 +99,7 @@ def test_training_on_a_scene_that_passes_for_noise_warns(rng):
 
 @pytest.mark.parametrize(("start", "period"), [(0, 360), (-180, 360), (0, 2 * np.pi), (-np.pi, 2 * np.pi)])
 @pytest.mark.parametrize("known", [False, True])
+@pytest.mark.partly_slow
 def test_angles_are_denoised_round_the_circle(rng, start, period, known):
     clean = start + period / 8 * np.sin(np.arange(1000) / 70)
     noisy = (rng.normal(clean, period / 36) - start) % period + start

@@ -32,6 +32,7 @@ FORWARD_MODELS = {
 
 
 @pytest.mark.parametrize("name", FORWARD_MODELS)
+@pytest.mark.partly_slow
 def test_offset_and_scale_change_nothing(rng, name):
     A, is_series = FORWARD_MODELS[name], name in ("matrix", "sparse")
     x = np.repeat(rng.uniform(0, 255, 8), 8).astype(np.float32) if is_series else IMAGE

@@ -43,6 +43,7 @@ def test_shipped_photo_models_beat_total_variation(convex):
     assert double > single + 0.5 and single > variation
 
 
+@pytest.mark.slow
 def test_shipped_steps_model_beats_total_variation_at_any_length(rng):
     model = blorc.pretrained("steps")
     for count, n in ((30, 64), (1, 3000)):
@@ -93,6 +94,7 @@ def test_noise_estimates(rng):
     assert blorc.estimate_noise(np.repeat([0.0, 5, 2], 50)) == 0
 
 
+@pytest.mark.slow
 def test_colour_is_better_than_channel_by_channel(convex, rng):
     clean = data.astronaut()[100:200, 400:500].astype(float)
     noisy = rng.normal(clean, 20)
@@ -127,6 +129,7 @@ def test_tiles_leave_no_seam_and_compile_once(convex, rng, compilations):
     assert compilations
 
 
+@pytest.mark.slow
 def test_missing_samples_are_filled(convex, rng):
     holed = np.where(rng.random(CLEAN.shape) < 0.2, np.nan, NOISY)
     assert psnr(blorc.restore(convex, holed)) > psnr(blorc.restore(convex, NOISY)) - 2

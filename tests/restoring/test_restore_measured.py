@@ -17,6 +17,7 @@ LEVELS = np.repeat([0.0, 30, 10, 50, 20], 120)
 PHOTO, CONVEX, STEPS = map(blorc.pretrained, ("photo", "photo-convex", "steps"))
 
 
+@pytest.mark.slow
 def test_correlated_noise_that_follows_the_intensity_is_removed(rng):
     clean = ndimage.zoom(CLEAN, 1.5)
     first, second = (clean + np.sqrt(clean.clip(0) + 10) * blurred_noise(rng, clean.shape) for _ in range(2))
@@ -40,6 +41,7 @@ def test_a_clean_image_is_left_nearly_as_it_is(image):
 
 
 @pytest.mark.parametrize("mean", [0.2, 1, 10])
+@pytest.mark.partly_slow
 def test_photon_counts_come_back_unbiased(rng, mean):
     bright = np.zeros((120, 120), bool)
     bright[30:90, 20:80] = True
@@ -85,6 +87,7 @@ def test_a_level_for_each_frame_or_pixel(rng):
 
 
 @pytest.mark.parametrize("model", [PHOTO, CONVEX])
+@pytest.mark.slow
 def test_one_gap_beside_a_wide_range_changes_little(rng, model):
     clean = CLEAN.copy()
     clean[7, 9] = 60_000
@@ -95,6 +98,7 @@ def test_one_gap_beside_a_wide_range_changes_little(rng, model):
 
 
 @pytest.mark.parametrize("given", [False, True])
+@pytest.mark.partly_slow
 def test_a_loud_channel_does_not_spoil_quiet_ones(rng, given):
     levels = np.array([200.0, 1, 1, 5])
     scene = ndimage.gaussian_filter(CLEAN, 1)  # The photograph's own grain is stronger than the quiet noise.
@@ -114,6 +118,7 @@ def test_a_long_gap_joins_its_surroundings(rng, length, sigma):
     assert np.abs(blorc.restore(STEPS, noisy, sigma=sigma) - clean)[705:-705].max() < 1
 
 
+@pytest.mark.slow
 def test_a_hole_wider_than_a_tile_joins_its_surroundings(rng):
     clean = np.tile(np.linspace(0, 30, 250), (200, 1))
     clean[:, 225:] = 1000

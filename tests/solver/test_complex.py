@@ -55,6 +55,7 @@ def case(kind, rng):
         ("function", BANK),
     ],
 )
+@pytest.mark.partly_slow
 def test_solution_matches_cvxpy_and_gradients_match_finite_differences(rng, kind, W):
     A, matrix = case(kind, rng)
     y, weights = signals(rng, 2) @ matrix.T, rng.uniform(0.5, 2, len(MATRIX))
@@ -108,6 +109,7 @@ def test_a_real_signal_stays_real_under_fourier_and_on_request(rng):
 
 
 @pytest.mark.parametrize("kind", ["denoising", "matrix"])
+@pytest.mark.slow
 def test_single_precision_sharded_batches_vmap_and_invalid_signals(rng, kind):
     A, matrix = case(kind, rng)
     y = (signals(rng, 4) @ matrix.T).astype(np.complex64)

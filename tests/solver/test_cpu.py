@@ -44,6 +44,7 @@ def loss(W, y):
 
 
 @pytest.mark.parametrize("kind", OPERATORS)
+@pytest.mark.slow
 def test_solver_kernels_without_x64_closed_over_mapped_and_sharded(rng, kind):
     W, (_, y) = OPERATORS[kind], steps(rng, 4, 16)
     expected = jax.grad(loss, 1)(OPERATORS["pivoting"], y)
@@ -60,6 +61,7 @@ def test_solver_kernels_without_x64_closed_over_mapped_and_sharded(rng, kind):
 
 
 @pytest.mark.parametrize(("taps", "samples"), [(1, 1), (2, 2), (4, 2)])
+@pytest.mark.partly_slow
 def test_series_as_short_as_their_filter(taps, samples):
     y = np.arange(3.0, 3 + samples)
     x, pullback = jax.vjp(lambda y: blorc.denoise(blorc.Convolution(np.ones((1, taps))), y), y)

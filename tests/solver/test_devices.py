@@ -23,6 +23,7 @@ def loss(W, y, A=None, options=QUIET):
 
 
 @pytest.mark.parametrize("axis_type", [AxisType.Explicit, AxisType.Auto])
+@pytest.mark.slow
 def test_sharded_input_stays_sharded(rng, axis_type):
     _, y = steps(rng, 8, 12)
     sharding = NamedSharding(jax.make_mesh((4,), ("data",), (axis_type,)), PartitionSpec("data"))
@@ -36,6 +37,7 @@ def test_sharded_input_stays_sharded(rng, axis_type):
 
 
 @pytest.mark.parametrize("operator", [W, blorc.transforms.difference_filters(1, 0.1)], ids=["dense", "filters"])
+@pytest.mark.partly_slow
 def test_inside_shard_map_no_loop_holds_a_collective(rng, operator):
     _, y = steps(rng, 8, 12)
     mesh, spec = jax.make_mesh((4,), ("data",), (AxisType.Auto,)), PartitionSpec("data")

@@ -139,6 +139,7 @@ def test_forward_mode_by_default_names_the_remedy(problem, wrap):
         wrap(jax.jacfwd(lambda W: blorc.denoise(W, y)))(W)
 
 
+@pytest.mark.slow
 def test_hessian_matches_finite_differences_of_the_gradient(rng, problem):
     W, y, clean = problem
     function, direction = functools.partial(loss, y=y, clean=clean, options=FORWARD), rng.normal(size=W.shape)
@@ -149,6 +150,7 @@ def test_hessian_matches_finite_differences_of_the_gradient(rng, problem):
 
 
 @pytest.mark.parametrize("varied", ["y", "weights"])
+@pytest.mark.slow
 def test_hessian_in_one_argument_is_that_of_a_linear_map(problem, varied):
     """While the signs hold, x is linear in y and in the weights, so ½‖x‖² has the Hessian JᵀJ."""
     W, (y, *_), _ = problem
@@ -165,6 +167,7 @@ def test_hessian_in_one_argument_is_that_of_a_linear_map(problem, varied):
 
 
 @pytest.mark.parametrize("kind", ["dense through a blur", "smoothed filters", "total variation in 2D"])
+@pytest.mark.slow
 def test_gradient_of_a_gradient_in_every_argument(rng, problem, kind):
     W, y, _ = problem
     solvers = {

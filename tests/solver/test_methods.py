@@ -19,6 +19,7 @@ def solved_with_gradient(W, y):
 
 
 @pytest.mark.parametrize("kind", ["dense", "series"])
+@pytest.mark.partly_slow
 def test_admm_agrees_with_the_method_of_a_cpu(rng, monkeypatch, kind):
     W = with_condition(rng, 20, 24, 1e4) if kind == "dense" else blorc.Convolution(0.3 * np.array([[1.0, -2, 1]]))
     _, y = steps(rng, 4, 24)

@@ -39,6 +39,7 @@ def assert_near(x, expected, y):
         ("forward model", "float64", variants(1)),
     ],
 )
+@pytest.mark.partly_slow
 def test_none_is_wrong_while_marked_converged(kind, dtype, indices):
     with jax.enable_x64(dtype == "float64"):
         counts = properties.survey(kind, indices, dtype)
@@ -51,6 +52,7 @@ def test_none_is_wrong_while_marked_converged(kind, dtype, indices):
     [("filters", [500, 860, 2100]), ("forward model", [1361, 2257]), ("forward model", [753, 1204, 1972])],
     ids=["nearly parallel filters", "ADMM diverges before the finish", "near ties in gaps"],
 )
+@pytest.mark.partly_slow
 def test_rare_hard_problems_are_right_or_flagged(kind, indices):
     counts = properties.survey(kind, indices, "float64")
     assert counts["wrong"] == counts["gradient wrong"] == 0 and counts["gradients"] > counts["problems"] / 2

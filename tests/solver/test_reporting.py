@@ -11,6 +11,7 @@ from jax_blorc.solver.options import out_of_reach
 W = 0.3 * np.diff(np.eye(16), axis=0)
 
 
+@pytest.mark.slow
 def test_passes_have_the_status_of_the_worst(rng):
     scheme = blorc.Reweighted.create(blorc.transforms.dct_filters((4,), 0.3), 0.3, key=jax.random.key(0), passes=3)
     y = rng.normal(size=(40, 30))
@@ -29,6 +30,7 @@ def test_a_solve_that_gives_up_early_names_remedies_that_help(rng):
 
 
 @pytest.mark.parametrize("kind", ["identity", "mask", "matrix"])
+@pytest.mark.partly_slow
 def test_both_parts_of_a_complex_problem_start_warm_or_cold(rng, kind):
     A = {"identity": None, "mask": blorc.Mask(np.arange(16) % 5 > 0), "matrix": complex_normal(rng, 16, 16)}[kind]
     y, options = complex_normal(rng, 3, 16), blorc.Options(method="admm")
@@ -40,6 +42,7 @@ def test_both_parts_of_a_complex_problem_start_warm_or_cold(rng, kind):
 
 
 @pytest.mark.parametrize("dtype", [">f4", ">f8", ">i2"])
+@pytest.mark.partly_slow
 def test_big_endian_arrays_give_the_same(rng, dtype):
     y = rng.normal(0, 9, 16).astype(dtype)
     native, model = y.astype(y.dtype.newbyteorder("=")), blorc.Model(W, 1.0)

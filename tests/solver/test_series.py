@@ -77,6 +77,7 @@ def test_float32_without_x64_is_exact_to_its_rounding(rng):
 
 
 @pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.partly_slow
 def test_several_filters_with_weights_match_cvxpy(rng, masked):
     filters, y = np.array([[-1.0, 1, 0], [20, -40, 20]]), make_series(600).reshape(2, 300)
     observed = rng.random(y.shape) > 0.3 * masked

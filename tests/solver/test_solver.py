@@ -34,6 +34,7 @@ def gradients(W, y, cotangent):
 
 
 @pytest.mark.parametrize("kind", MATRICES)
+@pytest.mark.partly_slow
 def test_matches_cvxpy_with_a_finite_gradient(rng, kind):
     W, (_, y) = square(MATRICES[kind](rng)), steps(rng, 4, N)
     solution = blorc.solve(W, y)
@@ -65,6 +66,13 @@ def test_penalty_far_above_or_below_the_data(rng):
     _, y = steps(rng, 4, N)
     np.testing.assert_allclose(1e9 * blorc.solve(square(D), 1e-9 * y).x, y.mean(1, keepdims=True) + 0 * y, atol=1e-7)
     np.testing.assert_allclose(blorc.solve(square(D), 1e6 * y).x - 1e6 * y, -np.sign(y @ D.T) @ D, atol=1e-6)
+
+
+def test_data_near_the_largest_float_is_solved_or_flagged():
+    y, options = np.float32([[3e38, -3e38], [3e38, 2e38]]), blorc.Options(method="admm", tol=1e-5)
+    solution = blorc.solve(np.float32([[1e37, -1e37]]), y, options=options)
+    right = np.isclose(solution.x, y - np.float32([1e37, -1e37]), rtol=1e-4).all(axis=1)
+    assert (right | ~solution.converged).all() and right[1]
 
 
 def test_sign_pattern_and_certificate(rng):
@@ -132,6 +140,7 @@ def test_flat_signals_and_a_zero_cotangent(rng):
     ],
     ids=["no rows", "n = 1", "empty batch", "integers"],
 )
+@pytest.mark.partly_slow
 def test_awkward_shapes(W, y, expected):
     x, pullback = jax.vjp(lambda W: blorc.denoise(W, y), jnp.asarray(W, float))
     assert x.shape == np.shape(expected) and x.dtype == np.float64

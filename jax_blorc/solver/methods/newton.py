@@ -87,7 +87,7 @@ def _finish_each(system: ShiftedSystem, smoothing: Array, signals: Signal, start
 
 
 class Newton:
-    """For the signal at `index`. The system supplies the linear algebra."""
+    """An iteration for the signal at `index`, which has `spent` iterations already. The system supplies the linear algebra."""
 
     def __init__(
         self, system: ShiftedSystem, index: Array, smoothing: Array, signal: Signal, spent: Array, max_iter: Array
@@ -150,7 +150,7 @@ class Newton:
 
     def _reviewed(self, state: Estimate) -> Estimate:
         """Test the result, and move the multiplier and ρ if the inner problem is solved."""
-        tol, linear_norm, offset_norm, offset_rounding = self.signal[3:]
+        *_, tol, linear_norm, offset_norm, offset_rounding = self.signal
         # The response is updated by increments, and loses touch with d on the way back from a start that had diverged.
         response = self.signal.offset + self.system.apply(state.correction)
         moved, dual_norm, drift = _norms(state.dual - state.multiplier, state.dual, response - state.response)
