@@ -21,7 +21,8 @@ class Case(NamedTuple):
 
     def compiled(self) -> Callable[[], Any]:
         def loss(W: Any, y: Any, A: Any) -> Any:
-            return jnp.sum(blorc.reconstruct(W, y, A, options=self.options) ** 2)
+            # The gradient of Σx² would lie in the null space of W₀, and leave the derivative nothing to solve.
+            return jnp.sum((blorc.reconstruct(W, y, A, options=self.options) - jnp.roll(y, 1, -1)) ** 2)
 
         arguments = jax.tree.map(jnp.asarray, self[:3])
         program = jax.jit(jax.value_and_grad(loss)).lower(*arguments).compile()

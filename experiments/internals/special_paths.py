@@ -9,7 +9,6 @@ import numpy as np
 from experiments import common
 from experiments.internals.problems import Case, dense, image, trend
 from jax_blorc.solver.cpu import kernels, pivoting
-from jax_blorc.solver.methods import finished
 from jax_blorc.solver.methods.acceleration import accelerated, blocks
 from jax_blorc.solver.methods.dual_cg import DualCG
 from jax_blorc.solver.methods.projection import Projection
@@ -27,9 +26,9 @@ class Without(NamedTuple):
 
 def paths() -> dict[str, Without]:
     small, large, series = dense("learned", 64), dense("learned", 256), trend(2, 50, 5000)
-    general = finished.ADMMThenNewton
+    general = accelerated.ADMM
     return {
-        "pivoting": Without(small, pivoting.Pivoting, "suits", lambda system: False),
+        "pivoting": Without(dense("learned", 32), pivoting.Pivoting, "suits", lambda system: False),
         "known pivots": Without(small, pivoting.Pivoting, "solve_linear", pivoting.Pivoting.run),
         "coupling matrix": Without(large, accelerated, "blocks_for", blocks.Incremental),
         "steps in float32": Without(image(5, 64), accelerated, "blocks_for", blocks.Direct),
@@ -43,14 +42,16 @@ def paths() -> dict[str, Without]:
     }
 
 
-def gain(path: Without, turns: int) -> dict[str, float]:
+def gain(path: Without) -> dict[str, float]:
     jax.clear_caches()
     special = path.case.compiled()
     jax.clear_caches()
     with mock.patch.object(path.owner, path.name, path.replacement):
         general = path.case.compiled()
     jax.clear_caches()
-    times = np.array([[common.timed(program)[1] for program in (special, general)] for _ in range(turns)])
+    times: list[list[float]] = []
+    while np.sum(times) < 2:  # Seconds.
+        times.append([common.timed(program)[1] for program in (special, general)])
     with_path, without = 1e3 * np.median(times, axis=0)
     return {"ms": round(with_path, 2), "without, ms": round(without, 2), "gain": round(without / with_path, 2)}
 
@@ -58,8 +59,11 @@ def gain(path: Without, turns: int) -> dict[str, float]:
 def main(argv: list[str] | None = None) -> None:
     arguments = common.parser(__doc__).parse_args(argv)
     with jax.enable_x64(True):
-        chosen = list(paths().items())[: 1 if arguments.quick else None]
-        common.report(arguments, "special_paths", {name: gain(path, turns=15) for name, path in chosen})
+        numbers = {}
+        for name, path in list(paths().items())[: 1 if arguments.quick else None]:
+            numbers[name] = gain(path)
+            print(name, numbers[name], flush=True)
+    common.report(arguments, "special_paths", numbers)
 
 
 if __name__ == "__main__":
