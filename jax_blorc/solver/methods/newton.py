@@ -87,7 +87,7 @@ def _finish_each(system: ShiftedSystem, smoothing: Array, signals: Signal, start
 
 
 class Newton:
-    """An iteration for the signal at `index`, which has `spent` iterations already. The system supplies the linear algebra."""
+    """An iteration for the signal at `index`, which has `spent` iterations already."""
 
     def __init__(
         self, system: ShiftedSystem, index: Array, smoothing: Array, signal: Signal, spent: Array, max_iter: Array
