@@ -21,15 +21,19 @@ def run(module, tmp_path, *arguments):
     return json.loads(report.read_text())
 
 
-@pytest.mark.parametrize(
-    ("name", "signals", "baseline"),
-    [("steps", "defaults", "tuned total variation"), ("dct", "DCT-sparse", "tuned DCT")],
-)
-def test_what_the_paper_learns_on_series_denoises(tmp_path, name, signals, baseline):
-    numbers = run(f"paper.{name}", tmp_path)[signals]
-    assert numbers[baseline]["mean"] > numbers["noisy"]["mean"] + 4
+def test_what_the_paper_learns_on_steps_denoises(tmp_path):
+    numbers = run("paper.steps", tmp_path)["defaults"]
+    assert numbers["tuned total variation"]["mean"] > numbers["noisy"]["mean"] + 4
     assert numbers["learned"]["mean"] > numbers["noisy"]["mean"] + 2
-    assert (tmp_path / f"paper_{name}.png").stat().st_size > 2000
+    assert (tmp_path / "paper_steps.png").stat().st_size > 2000
+
+
+def test_what_the_paper_learns_on_smooth_signals_beats_the_dct(tmp_path):
+    """On harmonics. To find the DCT itself takes the full run."""
+    numbers = run("paper.dct", tmp_path)
+    assert numbers["DCT-sparse"]["tuned DCT"]["mean"] > numbers["DCT-sparse"]["noisy"]["mean"] + 4
+    assert numbers["harmonics"]["learned"]["mean"] > numbers["harmonics"]["tuned DCT"]["mean"] + 2
+    assert (tmp_path / "paper_dct.png").stat().st_size > 2000
 
 
 def test_what_the_paper_learns_on_stripes_denoises(tmp_path):
