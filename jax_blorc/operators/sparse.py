@@ -15,7 +15,7 @@ from jax_blorc.numerics.batch import ratio
 from jax_blorc.operators.dense import Dense
 from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.regularizers.base import Regularizer
-from jax_blorc.operators.systems.shifted import ShiftedSystem
+from jax_blorc.operators.systems.shifted import SparseSystem
 
 
 @jax.tree_util.register_dataclass
@@ -116,8 +116,8 @@ class Sparse(Regularizer, ForwardModel):
         )
         return jnp.max(jnp.concatenate([own[:-1] for own in counts]), initial=1)
 
-    def shifted_system(self, A: ForwardModel, like: Array) -> ShiftedSystem:
-        return ShiftedSystem.of(self, A, like, self._squared_sums(self.columns, self.size[1]))
+    def shifted_system(self, A: ForwardModel, like: Array) -> SparseSystem:
+        return SparseSystem.of(self, A, like, self._squared_sums(self.columns, self.size[1]))
 
     def ignores_offset(self) -> bool:
         values, rows = np.asarray(self.values), np.asarray(self.rows) % (self.size[0] + 1)

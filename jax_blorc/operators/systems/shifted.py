@@ -17,6 +17,7 @@ from jax_blorc.numerics.batch import basis, matmul, norms
 from jax_blorc.numerics.cg import conjugate_gradients
 from jax_blorc.numerics.matrices import pin_null_space
 from jax_blorc.operators.forward.base import ForwardModel
+from jax_blorc.operators.systems.row_gram import MatrixRows, RowGram
 from jax_blorc.operators.systems.written_out import WrittenOut
 
 # ρ for a W with as many rows as columns. The small eigenvalues of an A call for less.
@@ -134,6 +135,14 @@ class ShiftedSystem:
         """Whether W is `filters` on series, and Q is diagonal."""
         return False
 
+    @property
+    def descends(self) -> bool:
+        """Whether this is denoising, with a W that has a `row_gram`."""
+        return False
+
+    def row_gram(self) -> RowGram:
+        raise TypeError(f"A {type(self).__name__} has no cheap product with WWᵀ.")
+
     # The exact finishing step.
 
     @property
@@ -160,3 +169,16 @@ class ShiftedSystem:
     def gram_bound(self, matrix: Array) -> Array:
         """At least the largest eigenvalue of WᵀW, given W as a `matrix`."""
         return jnp.max(matmul(jnp.sum(jnp.abs(matrix), axis=1), jnp.abs(matrix)))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SparseSystem(ShiftedSystem):
+    """For a W that is a list of entries."""
+
+    @property
+    def descends(self) -> bool:
+        return self.A.isometric
+
+    def row_gram(self) -> RowGram:
+        return MatrixRows.of(self.W, self.gram)

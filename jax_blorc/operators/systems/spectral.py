@@ -11,6 +11,7 @@ from jax_blorc.numerics.arrays import Shape
 from jax_blorc.numerics.batch import highest_of_all, multiply_spectrum, sums
 from jax_blorc.numerics.hints import stored
 from jax_blorc.operators.forward.base import ForwardModel
+from jax_blorc.operators.systems.row_gram import FlatFilters
 from jax_blorc.operators.systems.shifted import CG_REDUCTION, Factors, Rows, ShiftedSystem
 
 # A preconditioner that fits A makes the residual a fair measure of the error.
@@ -43,6 +44,15 @@ class SpectralSystem(ShiftedSystem):
     @property
     def banded(self) -> bool:
         return len(self.W.shape) == 1 and (self.A.isometric or self.A.samplewise)
+
+    @property
+    def descends(self) -> bool:
+        """Only filters of two taps a side can be as well conditioned as first differences."""
+        count, *taps = self.bank.shape
+        return self.A.isometric and 0 < count <= len(taps) + 1 and max(taps) <= 2 and not self.banded
+
+    def row_gram(self) -> FlatFilters:
+        return FlatFilters(self.bank, highest_of_all(self.gram), self.W.shape)
 
     @property
     def cg_reduction(self) -> float:

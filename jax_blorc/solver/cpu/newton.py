@@ -63,9 +63,7 @@ class ADMMThenNewton(FinishedADMM):
 
     def finish(self, start: Candidate, is_linear: bool) -> Candidate:
         problem = self.whole_problem
-        if not problem.system.separable:
-            return finish(problem, start)
-        # XLA would write out Q before a loop that then has no step, which is a third of a lasso's time.
+        # XLA would write out W and Q before a loop that then has no step, which can be a third of the time.
         start = varying_like(start._replace(response=None), problem.linear)
         return lax.cond(anywhere(~start.converged), lambda: finish(problem, start), lambda: start)
 

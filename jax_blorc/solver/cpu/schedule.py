@@ -67,6 +67,8 @@ def _signals_at_once(method: type[Method], setup: Setup, signals: int) -> int:
     rows, filters = math.prod(setup.system.W.output_shape), setup.system.filters
     if issubclass(method, InteriorPoint):
         return VECTOR * max(ROWS_TOGETHER // (VECTOR * max(rows, 1)), 1)
+    if setup.system.descends and filters is not None and method is not PlainADMM:
+        return max(ROWS_TOGETHER // rows, 1)
     if filters is None or filters.ndim == 2 or filters.size <= FEW_TAPS or rows * filters.dtype.itemsize < LONE_BYTES:
         return signals
     return signals if method is PlainADMM and signals * rows <= CACHED_ROWS else 1

@@ -14,6 +14,7 @@ from jax_blorc.operators.systems.shifted import Factors
 from jax_blorc.solver.methods.acceleration import anderson
 from jax_blorc.solver.methods.acceleration.balancing import balanced_rho, rho_for_signal
 from jax_blorc.solver.methods.acceleration.blocks import Point, blocks_for
+from jax_blorc.solver.methods.acceleration.descent import DualDescent
 from jax_blorc.solver.methods.admm import dual_at, first_iterate
 from jax_blorc.solver.methods.base import Method
 from jax_blorc.solver.methods.dual_cg import DualCG, refined_dual_cg
@@ -48,7 +49,9 @@ class ADMM(Method):
         self.blocks = blocks_for(problem)
 
     def init(self, start: Warm | None) -> Progress:
-        problem = self.problem
+        problem, done = self.problem, jnp.int32(0)
+        if DualDescent.suits(problem):
+            start, done = DualDescent(problem, problem.system.row_gram()).run(start)
         state, correction, _ = first_iterate(problem, start)
         zero = problem.for_each_signal(0)
         verdict = Verdict(zero, zero, problem.for_each_signal(False, bool))
@@ -57,9 +60,9 @@ class ADMM(Method):
             factors=problem.factors,
             history=anderson.empty(state.astype(self.blocks.move_dtype)),
             untested=jnp.bool(True),
-            done=jnp.int32(0),
+            done=done,
             iterations=problem.for_each_signal(0, jnp.int32),
-            next_review=jnp.int32(FIRST_REVIEW),
+            next_review=done + FIRST_REVIEW,
             block=jnp.int32(FIRST_BLOCK),
         )
         if problem.settle is None or problem.is_denoising:
@@ -72,7 +75,8 @@ class ADMM(Method):
         return self._after_block(lax.cond(state.done >= state.next_review, self._reviewed, lambda same: same, state))
 
     def unfinished(self, state: Progress) -> Array:
-        return self.goes_on(state.done, ~state.point.verdict.converged)
+        is_new = state.untested & (state.done < self.problem.max_iter)
+        return is_new | self.goes_on(state.done, ~state.point.verdict.converged)
 
     def goes_on(self, done: Array, waiting: Array) -> Array:
         return (done < self.problem.max_iter) & anywhere(waiting)
@@ -93,8 +97,10 @@ class ADMM(Method):
 
     def _round(self, change: Problem, start: Warm, spent: Spent) -> tuple[Candidate, Spent]:
         """A round of refinement. It has a limit, so that a slow signal does not keep the others from their next."""
-        admm, done = ADMM(change), spent.iterations
-        first = admm.init(start)._replace(done=done, next_review=done + jnp.maximum(FIRST_REVIEW, done >> 1))
+        admm = ADMM(change)
+        first = admm.init(start)
+        done = jnp.minimum(spent.iterations + first.done, change.max_iter - 1)
+        first = first._replace(done=done, next_review=done + jnp.maximum(FIRST_REVIEW, done >> 1))
 
         def unfinished(state: Progress) -> Array:
             return self.unfinished(state) & (state.done < FIRST_ROUND + 3 * done)
