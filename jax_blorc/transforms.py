@@ -96,13 +96,5 @@ def total_variation(axes: int, weight: ArrayLike = 1.0, isotropic: bool = False)
     >>> total_variation(2).apply([[0.0, 1.0], [3.0, 7.0]]).tolist()
     [[[3.0, 6.0], [0.0, 0.0]], [[1.0, 0.0], [4.0, 0.0]]]
     """
-    if isinstance(axes, bool) or not isinstance(axes, int | np.integer) or not 1 <= axes <= 3:
-        raise ValueError(f"axes is the number of signal axes, 1, 2 or 3, but is {axes!r}.")
-    weight = as_floats("weight", weight)
-    if weight.shape not in ((), (axes,)):
-        raise ValueError(
-            f"weight must be a number or one for each of the {axes} axes, but has shape {weight.shape}. "
-            "Give weights that vary over the signal to the solve, as weights=."
-        )
-    W = Differences(weight.astype(weight.dtype), int(axes))  # Not weakly typed, as a learned one would not be.
+    W = Differences.of(axes, weight)
     return Grouped(W) if isotropic and axes > 1 else W

@@ -77,10 +77,11 @@ def solve_signals(
         scale = cut(scale).reshape(y.shape) if uneven else jnp.repeat(scale, count)
     A = None if trust is None else Weighting(trust)
     rows = fit_together(penalty, Identity(), y)[1].valid_shape
+    framed = fit_together(penalty.frame(), Identity(), y)[1].valid_shape
     solution = scheme.solve(
         y if trust is None else trust * y,
         A=A,
-        scale=penalty.at_rows(scale) if uneven else scale.reshape(-1, *(1,) * len(rows)),
+        scale=penalty.frame().at_rows(scale) if uneven else scale.reshape(-1, *(1,) * len(framed)),
         links=links,
         # A cold start would begin with zeros in the gaps.
         warm_start=None if trust is None else WarmStart(y, jnp.zeros_like(y, shape=(y.shape[0], *rows))),

@@ -1,8 +1,9 @@
 """Penalties that are made from others: `Grouped` and `Stacked`."""
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -11,8 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from jax_blorc.numerics.arrays import Shape, broadcast, is_concrete
-from jax_blorc.operators.kinds import as_regularizer
+from jax_blorc.operators.kinds import as_regularizer, from_stored
 from jax_blorc.operators.regularizers.base import Regularizer
+from jax_blorc.operators.regularizers.convolution import Convolution
 from jax_blorc.operators.regularizers.part import Part
 
 
@@ -79,6 +81,13 @@ class Grouped(Regularizer):
 
     def map_filters(self, function: Callable[[Array], Array]) -> "Grouped":
         return Grouped(_with_filters_mapped(self.W, function), self.groups)
+
+    def stored(self) -> dict[str, Any]:
+        labels = {} if self.groups is None else {"groups": self.groups}
+        return labels | {f"grouped.{name}": array for name, array in self._own.stored().items()}
+
+    def ignores_offset(self) -> bool:
+        return self._own.ignores_offset()
 
     def described(self) -> str:
         return f"groups of {self._own.described()}"
@@ -177,6 +186,38 @@ class Stacked(Regularizer):
         unit_rows, norms = zip(*(W.normalised() for W in self._own), strict=True)
         return Stacked(*unit_rows), jnp.concatenate([lax.collapse(own, 1) for own in norms], axis=1)
 
+    def stored(self) -> dict[str, Any]:
+        return {f"parts.{i}.{name}": array for i, W in enumerate(self._own) for name, array in W.stored().items()}
+
+    def ignores_offset(self) -> bool:
+        return all(W.ignores_offset() for W in self._own)
+
+    def kernels(self) -> np.ndarray:
+        """Shorter filters get zeros on both sides."""
+        if not self.filter_shape:
+            return super().kernels()
+
+        def padded(kernels: np.ndarray) -> np.ndarray:
+            spare = np.subtract(self.filter_shape, kernels.shape[1:])
+            return np.pad(kernels, [(0, 0), *zip(spare // 2, spare - spare // 2, strict=True)])
+
+        return np.concatenate([padded(W.kernels()) for W in self._own])
+
+    def frame(self) -> Regularizer:
+        """Banks differ in their positions, so each filter is given a value at every sample."""
+        return Convolution(jnp.ones((self.channel_count, *(1,) * self.signal_rank))) if self.filter_shape else self
+
+    def from_frame(self, values: Any) -> Any:
+        if not self.filter_shape or values is None or not jnp.ndim(values):
+            return values
+        axis = values.ndim - self.signal_rank - 1
+        if math.prod(values.shape[axis:]) == 1:
+            return lax.collapse(values, axis)
+        values = jnp.broadcast_to(values, (*values.shape[:axis], self.channel_count, *values.shape[axis + 1 :]))
+        each_part = zip(self._own, lax.split(values, [W.channel_count for W in self._own], axis), strict=True)
+        rows = (W.at_rows(own.reshape(-1, *own.shape[axis + 1 :])) for W, own in each_part)
+        return jnp.concatenate([own.reshape(*values.shape[:axis], -1) for own in rows], axis=-1)
+
     def described(self) -> str:
         return f"a stack of {' and '.join(W.described() for W in self._own)}"
 
@@ -187,6 +228,16 @@ class Stacked(Regularizer):
     @property
     def signal_rank(self) -> int:
         return self._own[0].signal_rank
+
+    @property
+    def filter_shape(self) -> Shape:
+        """The window that holds them all, if every part slides."""
+        shapes = [W.filter_shape for W in self._own]
+        return tuple(map(max, zip(*shapes, strict=True))) if all(shapes) else ()
+
+    @property
+    def channel_count(self) -> int:
+        return sum(W.channel_count for W in self._own) if self.filter_shape else self.output_shape[0]
 
     @property
     def shape(self) -> Shape:
@@ -201,6 +252,20 @@ class Stacked(Regularizer):
     def output_shape(self) -> Shape:
         fitted = (W if hasattr(W, "shape") else W.fitted(self.shape) for W in self._own)
         return (sum(math.prod(W.valid_shape) for W in fitted),)
+
+
+def penalty_from_stored(name: str, arrays: Mapping[str, Any]) -> Regularizer:
+    """`kinds.from_stored`, for a W that may be made from others."""
+
+    def exists(part: str) -> bool:
+        return any(key.startswith(f"{name}.{part}.") for key in arrays)
+
+    if exists("grouped"):
+        return Grouped(from_stored(f"{name}.grouped", arrays), arrays.get(f"{name}.groups")).checked()
+    parts = list(itertools.takewhile(exists, (f"parts.{index}" for index in itertools.count())))
+    if parts:
+        return Stacked(*(penalty_from_stored(f"{name}.{part}", arrays) for part in parts)).checked()
+    return from_stored(name, arrays)
 
 
 def _with_filters_mapped(W: Any, function: Callable[[Array], Array]) -> Any:

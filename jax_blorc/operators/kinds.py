@@ -10,9 +10,10 @@ from jax_blorc.operators.forward.base import ForwardModel, Identity
 from jax_blorc.operators.regularizers.base import Regularizer
 from jax_blorc.operators.regularizers.convolution import Convolution
 from jax_blorc.operators.regularizers.diagonal import Diagonal
+from jax_blorc.operators.regularizers.differences import Differences
 from jax_blorc.operators.sparse import Sparse
 
-STORED = (Convolution, Sparse, Dense)
+STORED = (Convolution, Differences, Sparse, Dense)
 
 
 def as_regularizer(W: Any) -> Regularizer:

@@ -13,8 +13,9 @@ from jax.typing import ArrayLike
 
 from jax_blorc.numerics.arrays import Shape, as_array, cast_floats, opaque, parameters_of
 from jax_blorc.numerics.batch import signal_axes
+from jax_blorc.operators.combined import penalty_from_stored
 from jax_blorc.operators.forward.base import ForwardModel
-from jax_blorc.operators.kinds import as_forward_model, as_regularizer, from_stored
+from jax_blorc.operators.kinds import as_forward_model, as_regularizer
 from jax_blorc.operators.parts import by_parts
 from jax_blorc.operators.regularizers.base import Regularizer
 from jax_blorc.operators.regularizers.convolution import Convolution
@@ -76,9 +77,7 @@ class Reweighted(Scheme):
         for each entry, whose filters have that spacing. They see further, and can read all channels together.
         """
         W = as_regularizer(W)
-        sensors = W if sensors is None else as_regularizer(sensors)
-        if not (W.filter_shape or hasattr(W, "shape")):
-            raise ValueError(f"A weight map cannot serve {W.described()}. Join the filters in one Convolution.")
+        sensors = _own_sensors(W) if sensors is None else as_regularizer(sensors)
         dtype = jnp.result_type(float, *jax.tree.leaves(parameters_of(W)))
         if passes < 1 or hidden < 1 or not 0 < sigma < math.inf:
             raise ValueError(f"passes, hidden and sigma must be positive, but are {passes}, {hidden} and {sigma}.")
@@ -99,7 +98,7 @@ class Reweighted(Scheme):
             return None
         count = max(sum(name.endswith(".emit") for name in arrays), 1)
         maps = tuple(_stored_map(f"maps.{index}.", arrays) for index in range(count))
-        W, sensors = (from_stored(name, arrays).unwrapped() for name in ("W", "sensors"))
+        W, sensors = (penalty_from_stored(name, arrays).unwrapped() for name in ("W", "sensors"))
         found = cls(W, sensors, maps, float(arrays["maps.sigma"]))
         found.check()
         return found
@@ -146,7 +145,8 @@ class Reweighted(Scheme):
     ) -> list[tuple[Array, Solution]]:
         """The weights and the `Solution` of each pass. The result is the last solution's `x`.
 
-        Where the noise varies, `scale` is its level at each row of W over `sigma`, broadcast against Wx.
+        Where the noise varies, `scale` is its level at each row of W over `sigma`, broadcast against Wx. For a
+        stack of filter banks, it is shaped like x, with an axis of one before those of a signal.
         If y's first axis holds channels, `links` is a square matrix whose row c says how much a deep map reads each
         other channel for the weights of channel c. A row sums to 1 or 0. `warm_start` is for the first solve,
         and `bounds` and `datafit` for all.
@@ -160,12 +160,13 @@ class Reweighted(Scheme):
         if A.isometric:
             data = A.adjoint(y)
         else:  # The sensors need a signal: take the unweighted solution, with the misfit put back.
-            solution = solve_with(weights=scale, warm_start=warm_start)
+            solution = solve_with(weights=self.penalty.from_frame(scale), warm_start=warm_start)
             data = solution.x + A.adjoint(y - A.apply(solution.x))
         results = []
         for weight_map in self.maps:
             weigh = functools.partial(self._weights, weight_map, scale, links)
             weights = by_parts(weigh, data) if solution is None else by_parts(weigh, data, solution.x)
+            weights = self.penalty.from_frame(weights)
             solution = solve_with(weights=weights, warm_start=solution or warm_start)
             results.append((weights, solution))
         return results
@@ -186,7 +187,7 @@ class Reweighted(Scheme):
             variance = jnp.var(x, axis=signal_axes(x)).reshape(-1, *(1,) * (_spatial_axes(self.penalty) + 1))
             level = jnp.sqrt(jnp.maximum(given**2, variance * (LEAST_SENSED / self.sigma) ** 2))
             weights = by_parts(functools.partial(from_parts, level), data, x)
-            return jnp.where(first, FIRST_SHARE[kind], 1) * given * weights
+            return self.penalty.from_frame(jnp.where(first, FIRST_SHARE[kind], 1) * given * weights)
 
         return solve_in_rounds(self.W, y, A, weigh, ROUNDS, options)
 
@@ -220,13 +221,20 @@ def _stored_map(prefix: str, arrays: Mapping[str, Any]) -> Map:
     return DeepMap.from_stored(own) if "dilations" in own else WeightMap.from_stored(own)
 
 
+def _own_sensors(W: Regularizer) -> Regularizer:
+    """W itself, or where its weights are computed at every sample, its filters with a middle tap."""
+    if W.frame() is W:
+        return W
+    return Convolution(jnp.pad(W.kernels(), [(0, 0), *((1 - taps % 2, 0) for taps in W.filter_shape)]))
+
+
 def _spatial_axes(W: Regularizer) -> int:
     """How many axes of Wx follow its channel axis."""
     return len(W.filter_shape) or len(W.output_shape) - 1
 
 
 def _extra_taps(W: Regularizer, sensors: Regularizer) -> list[int]:
-    return [long - short for long, short in zip(sensors.filter_shape, W.filter_shape, strict=True)]
+    return [long - short for long, short in zip(sensors.filter_shape, W.frame().filter_shape, strict=True)]
 
 
 def _check_sensors(W: Regularizer, sensors: Regularizer) -> None:

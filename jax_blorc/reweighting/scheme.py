@@ -98,7 +98,7 @@ class Plain(Scheme):
     def passes(
         self, y: Any, *, scale: Array | None = None, links: Any = None, **arguments: Any
     ) -> list[tuple[Any, Solution]]:
-        return [(scale, solve(self.W, y, weights=scale, **arguments))]
+        return [(scale, solve(self.W, y, weights=self.penalty.from_frame(scale), **arguments))]
 
     def reconstruct(self, y: Array, A: ForwardModel, scale: Array | None, links: Any, options: Options) -> Solution:
         return self.solve(y, A=A, scale=scale, options=options)

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jax_blorc.learning.loop import History
-from jax_blorc.operators.kinds import from_stored
+from jax_blorc.operators.combined import penalty_from_stored
 from jax_blorc.reweighting.reweighted import Reweighted
 from jax_blorc.reweighting.scheme import as_scheme
 from jax_blorc.storage.atomic import atomic_write
@@ -22,7 +22,9 @@ Path = str | os.PathLike[str]
 Arrays = dict[str, np.ndarray]
 T = TypeVar("T")
 
-VERSIONS = {"model": 3, "checkpoint": 3}
+VERSIONS = {"model": 4, "checkpoint": 4}
+LOWEST_WRITTEN = {"model": 3, "checkpoint": 1}
+FIRST_VERSION_WITH = {"indices": 2, "dilations": 3, "grouped": 4, "parts": 4, "axes": 4}  # In a member's name.
 LARGEST_BYTES = {"model": 2**31, "checkpoint": 2**34}
 
 
@@ -31,8 +33,10 @@ class ArchiveError(ValueError):
 
 
 def write_archive(path: Path, kind: str, header: dict[str, Any], arrays: Arrays, overwrite: bool = True) -> None:
+    # The lowest version that can hold it, so that earlier releases open whatever they can.
+    needed = (FIRST_VERSION_WITH.get(word, 1) for name in arrays for word in name.split("."))
     text = json.dumps(
-        {"format": f"jax_blorc {kind}", "version": VERSIONS[kind], "arrays": sorted(arrays), **header},
+        {"format": f"jax_blorc {kind}", "version": max(LOWEST_WRITTEN[kind], *needed), "arrays": sorted(arrays), **header},
         default=int,
     )
     with atomic_write(path, force=overwrite) as file:
@@ -112,4 +116,4 @@ def unpack_learned(arrays: Arrays) -> tuple[Any, History | None]:
     history = History(*(arrays[f"history.{name}"] for name in History._fields)) if "history.loss" in arrays else None
     # `jnp.asarray` would compile a copy for each shape.
     arrays = {name: jax.device_put(a) if a.dtype == np.float32 and a.ndim > 1 else a for name, a in arrays.items()}
-    return Reweighted.from_stored(arrays) or from_stored("W", arrays).unwrapped(), history
+    return Reweighted.from_stored(arrays) or penalty_from_stored("W", arrays).unwrapped(), history

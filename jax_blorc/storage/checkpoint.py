@@ -9,7 +9,6 @@ from jax.experimental import multihost_utils
 from jax_blorc.learning.loop import FitResult
 from jax_blorc.storage.archive import Arrays, Path, pack_learned, read_archive, unpack_learned, write_archive
 
-FIRST_VERSION_WITH = {"indices": 2, "dilations": 3}  # By the last part of a member's name.
 
 
 def _whole(array: Any) -> np.ndarray:
@@ -27,9 +26,7 @@ def save_checkpoint(path: Path, result: FitResult, *, overwrite: bool = True) ->
         arrays |= {f"state.{group}.{index}": _whole(leaf) for index, leaf in enumerate(leaves)}
     if jax.process_index() == 0:
         counts = {group: len(leaves) for group, leaves in result.state.items()}
-        # The lowest version that can hold it, so that earlier releases open whatever they can.
-        version = max(FIRST_VERSION_WITH.get(name.rpartition(".")[2], 1) for name in arrays)
-        header = {"version": version, "settings": result.settings, "state": counts}
+        header = {"settings": result.settings, "state": counts}
         write_archive(path, "checkpoint", header, arrays, overwrite)
 
 

@@ -58,3 +58,16 @@ def test_a_reweighted_group_penalty_learns_from_counts(counts):
         state, info = step(state)
         losses.append(info.loss)
     assert losses[-1] < 0.85 * losses[0] and not info.skipped
+
+
+def test_a_reweighted_stack_of_banks_starts_as_the_stack_and_serves_a_saved_model(rng, tmp_path):
+    bends = blorc.Grouped(blorc.Convolution(np.array([[0.02, -0.04, 0.02, 0.0], [0.01, -0.03, 0.03, -0.01]])))
+    W, (clean, y) = blorc.Stacked(blorc.transforms.total_variation(1, 0.02), bends), steps(rng, 20, 24)
+    start = blorc.Reweighted.create(W, 0.1, key=KEY, passes=1, hidden=4)
+    np.testing.assert_allclose(start.passes(y)[-1][1].x, blorc.denoise(W, y), atol=1e-6)
+    result = blorc.fit(start, clean, y, key=KEY, epochs=20)
+    assert result.history.loss[-1] < 0.8 * result.history.loss[0]
+    blorc.save(tmp_path / "model", blorc.Model(result.W, 0.1))
+    for model in (blorc.load(tmp_path / "model"), blorc.Model(W, 0.1)):
+        for sigma in (0.1, np.linspace(0.09, 0.11, 24)):
+            assert rms(model(y, sigma), clean) < 0.9 * rms(y, clean)

@@ -12,6 +12,7 @@ import jax_blorc as blorc
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 SPARSE_START = sparse.csr_array(0.1 * np.diff(np.eye(4), axis=0))
+STACKED_START = blorc.Stacked(blorc.transforms.total_variation(1, 0.1), blorc.Grouped(0.05 * np.eye(4), [0, 0, 1, 1]))
 DEEP_START = jax.tree.map(  # Rounded, since random numbers differ in their last digits between machines.
     lambda leaf: np.round(np.asarray(leaf), 2),
     blorc.Reweighted.create(0.1 * np.eye(4), 0.1, key=jax.random.key(0), passes=1, hidden=3, dilations=[1]),
@@ -63,12 +64,26 @@ def test_version_3_adds_smoothing_and_deep_maps():
     np.testing.assert_allclose(restored, np.load(FIXTURES / "model-v3-result.npy"), atol=1e-6)
 
 
+def test_version_4_holds_groups_stacks_and_differences():
+    differences, grouped = blorc.load(FIXTURES / "model-v4.npz").W.penalties
+    assert (differences.axes, differences.weight) == (1, 0.1) and grouped.groups.tolist() == [0, 0, 1, 1]
+    np.testing.assert_array_equal(grouped.W, 0.05 * np.eye(4))
+
+
+@pytest.mark.parametrize(("W", "version"), [(np.eye(4), 3), (blorc.transforms.total_variation(2, isotropic=True), 4)])
+def test_a_model_is_written_in_the_lowest_version_that_holds_it(tmp_path, W, version):
+    blorc.save(tmp_path / "model.npz", blorc.Model(W, 1.0))
+    with np.load(tmp_path / "model.npz") as file:
+        assert json.loads(file["header"].tobytes())["version"] == version
+    chex.assert_trees_all_equal(blorc.load(tmp_path / "model.npz").W, W)
+
+
 def fixture_run(W, **arguments):
     clean, noisy = (part.round(3) for part in steps(np.random.default_rng(0), 5, 4))
     return blorc.fit(W, clean, noisy, key=jax.random.key(0), epochs=3, batch_size=2, **arguments)
 
 
-@pytest.mark.parametrize(("version", "W"), [(1, 0.1 * np.eye(4)), (2, SPARSE_START), (3, DEEP_START)])
+@pytest.mark.parametrize(("version", "W"), [(1, 0.1 * np.eye(4)), (2, SPARSE_START), (3, DEEP_START), pytest.param(4, STACKED_START, marks=pytest.mark.slow)])
 def test_a_checkpoint_of_each_version_resumes(version, W):
     saved = blorc.load_checkpoint(FIXTURES / f"checkpoint-v{version}.npz")
     assert len(saved.history.loss) == 1
@@ -105,6 +120,9 @@ def test_foreign_and_newer_files(tmp_path):
         {"source": "model-v3.npz", "maps.0.dilations": np.array([1])},
         {"source": "model-v3.npz", "maps.1.spread": np.ones((2, 9, 3))},
         {"source": "model-v3.npz", "maps.1.sense": np.float32(1)},
+        {"source": "model-v4.npz", "W.parts.0.axes": np.array(7)},
+        {"source": "model-v4.npz", "W.parts.0.axes": np.array(2)},
+        {"source": "model-v4.npz", "W.parts.1.groups": np.zeros(3, int)},
     ],
 )
 def test_wrong_contents(tmp_path, change):

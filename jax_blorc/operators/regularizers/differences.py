@@ -1,13 +1,15 @@
 """The differences of all neighbours in a signal of any size, which `transforms.total_variation` returns."""
 
 import dataclasses
+from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_blorc.numerics.arrays import Shape, broadcast
+from jax_blorc.numerics.arrays import Shape, as_floats, broadcast
 from jax_blorc.numerics.batch import each, ratio, transposed
 from jax_blorc.operators.regularizers.base import Regularizer
 from jax_blorc.operators.regularizers.periodic import Periodic
@@ -28,6 +30,25 @@ class Differences(Regularizer):
 
     weight: Array
     axes: int = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def from_stored(cls, arrays: Mapping[str, Any]) -> "Differences | None":
+        return cls.of(arrays["axes"].item(), arrays["weight"]) if "axes" in arrays else None
+
+    @classmethod
+    def of(cls, axes: Any, weight: Any) -> "Differences":
+        if isinstance(axes, bool) or not isinstance(axes, int | np.integer) or not 1 <= axes <= 3:
+            raise ValueError(f"axes is the number of signal axes, 1, 2 or 3, but is {axes!r}.")
+        weight = as_floats("weight", weight)
+        if weight.shape not in ((), (axes,)):
+            raise ValueError(
+                f"weight must be a number or one for each of the {axes} axes, but has shape {weight.shape}. "
+                "Give weights that vary over the signal to the solve, as weights=."
+            )
+        return cls(weight.astype(weight.dtype), int(axes))  # Not weakly typed, as a learned one would not be.
+
+    def stored(self) -> dict[str, Any]:
+        return {"weight": self.weight, "axes": self.axes}
 
     @property
     def filter_shape(self) -> Shape:

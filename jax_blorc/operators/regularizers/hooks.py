@@ -180,6 +180,14 @@ class ModelHooks(Shapes):
         means = jnp.mean(values, axis=tuple(range(1, values.ndim)))
         return means.reshape(-1, *(1,) * len(self.output_shape))
 
+    def frame(self) -> Any:
+        """A W with the channels and positions at which a weight map computes the weights of this one."""
+        return self
+
+    def from_frame(self, values: Any) -> Any:
+        """From values for the rows of the `frame`, or None, to values for those of W."""
+        return values
+
     def map_filters(self, function: Callable[[Array], Array]) -> Any:
         """With `function` applied to its (count, *filter_shape) filters, if it has any."""
         return self
