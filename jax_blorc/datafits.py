@@ -44,7 +44,8 @@ class Datafit(abc.ABC):
 
     def first_prediction(self, y: Array) -> Array:
         """A guess at Ax, from which the solve starts. By default it is near the least loss, and finite."""
-        return Smooth(jnp.ones_like(y), self._slope(y)).proximal(jnp.zeros_like(y), jnp.full_like(y, LONG_STEP))
+        zero = jnp.zeros_like(y)
+        return Smooth(jnp.ones_like(y), self._slope(y)).proximal(zero, jnp.full_like(y, LONG_STEP), guess=zero)
 
     def as_term(self, y: Array, weights: Array) -> tuple[Term, Array]:
         """For the solver: a term, and the prediction at which that term's argument is zero."""

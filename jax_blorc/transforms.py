@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jax_blorc.numerics.arrays import as_floats
 from jax_blorc.operators.combined import Grouped
 from jax_blorc.operators.regularizers.convolution import Convolution
 from jax_blorc.operators.regularizers.differences import Differences, unit_differences

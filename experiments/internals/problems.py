@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import ndimage
 from skimage import data
 
 import jax_blorc as blorc
@@ -20,6 +21,7 @@ class Case(NamedTuple):
     options: blorc.Options = blorc.Options(warn=False)
     bounds: Any = None
     datafit: Any = None
+    differentiated: bool = True
 
     def compiled(self) -> Callable[[], Any]:
         def loss(W: Any, y: Any, A: Any) -> Any:
@@ -29,7 +31,7 @@ class Case(NamedTuple):
             return jnp.sum((x - target) ** 2)
 
         arguments = jax.tree.map(jnp.asarray, self[:3])
-        program = jax.jit(jax.value_and_grad(loss)).lower(*arguments).compile()
+        program = jax.jit(jax.value_and_grad(loss) if self.differentiated else loss).lower(*arguments).compile()
         return lambda: program(*arguments)
 
 
@@ -55,3 +57,15 @@ def image(taps: int, side: int, count: int = 1) -> Case:
 
 def measured(A: Any) -> Case:
     return Case(image(3, 64).W, A.apply(crops(64)), A, blorc.Options(tol=1e-4, warn=False))
+
+
+def activations() -> Case:
+    """Total variation on 8 images of 8 channels of 32×32, as they leave a convolution and a ReLU."""
+    white = np.random.default_rng(0).normal(size=(8, 8, 32, 32))
+    smooth = ndimage.gaussian_filter(white[::-1], (0, 0, 2, 2))
+    return Case(blorc.transforms.difference_filters(2, 0.1), np.maximum(smooth / smooth.std() + white / 2, 0))
+
+
+def deblurring_with_bounds() -> Case:
+    A = blorc.Blur(np.outer(*[np.hanning(9) / 4] * 2))
+    return Case(blorc.transforms.total_variation(2, 1e-3), A.apply(crops(64)), A, bounds=(0.1, 0.8))

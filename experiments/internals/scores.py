@@ -16,7 +16,16 @@ import jax_blorc as blorc
 from experiments import common
 from experiments.denoising import any_series, harm, harm_cases
 from experiments.exactness import properties, real_sizes
-from experiments.internals.problems import Case, crops, dense, image, measured, trend
+from experiments.internals.problems import (
+    Case,
+    activations,
+    crops,
+    deblurring_with_bounds,
+    dense,
+    image,
+    measured,
+    trend,
+)
 from experiments.speed import solvers
 
 Score = dict[str, float]
@@ -59,6 +68,7 @@ def composite_problems() -> Score:
         Case(5 * W, 1.0 * (noisy > 0.5), datafit=kinds.Logistic(), bounds=(-5, 5)),
         series._replace(datafit=kinds.Quantile(0.8)),
         Case(variation, crops(64)),
+        deblurring_with_bounds(),
     )
 
 
@@ -133,6 +143,7 @@ SCORES: dict[str, Callable[[], Score]] = {
         dense("ill_conditioned", 64), dense("overcomplete", 64), dense("learned", 256)
     ),
     "filter problems": lambda: _milliseconds(image(5, 48, 4), image(2, 128)),
+    "total variation": lambda: _milliseconds(activations(), image(2, 256)),
     "series problems": lambda: _milliseconds(trend(2, 50, 5000), trend(1, 0.5, 128, 100)),
     "inverse problems": inverse_problems,
     "composite problems": composite_problems,

@@ -8,16 +8,18 @@ import numpy as np
 
 import jax_blorc as blorc
 from experiments import common
-from experiments.internals.problems import Case, dense, image, trend
+from experiments.internals.problems import Case, activations, deblurring_with_bounds, dense, image, trend
 from experiments.speed.composite import sparse_regression
 from jax_blorc.operators.dense import Dense
 from jax_blorc.operators.regularizers.diagonal import Diagonal
 from jax_blorc.operators.systems.cholesky import DenseSystem
 from jax_blorc.solver.composite.interior import InteriorStart
+from jax_blorc.solver.composite.splitting import Splitting
 from jax_blorc.solver.cpu import kernels, pivoting
 from jax_blorc.solver.inputs import terms
 from jax_blorc.solver.methods import finished
 from jax_blorc.solver.methods.acceleration import accelerated, blocks
+from jax_blorc.solver.methods.acceleration.descent import DualDescent
 from jax_blorc.solver.methods.barrier.interior import InteriorPoint
 from jax_blorc.solver.methods.dual_cg import DualCG
 from jax_blorc.solver.methods.projection import Projection
@@ -52,8 +54,12 @@ def paths() -> dict[str, Without]:
         ),
         "serial band": Without(series, kernels, "HAS_KERNELS", False),
         "methods for ℓ1": Without(small, terms, "is_composite", lambda *problem: True),
+        "dual descent": Without(activations(), DualDescent, "suits", lambda problem: False),
+        "ADMM start": Without(deblurring_with_bounds(), Splitting, "run", lambda self, start: start),
         "ridge system": Without(lasso, Diagonal, "shifted_system", as_dense),
-        "proximal start": Without(lasso, finished, "proximal_start", lambda problem: None),
+        "proximal start": Without(
+            lasso._replace(differentiated=False), finished, "proximal_start", lambda problem: None
+        ),
         "interior start": Without(
             series._replace(datafit=blorc.datafits.Huber(1.0)), InteriorStart, "suits", lambda *problem: False
         ),

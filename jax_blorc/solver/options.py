@@ -128,7 +128,7 @@ class Solution(NamedTuple):
             term and bounds put their own forces into that sum.
         sign: The sign of Wx as int8; 0 marks the paper's rows W₀. For a complex x, `dual` and `sign` are complex,
             and hold those of each part.
-        iterations: The steps taken: ADMM iterations, Newton steps or pivots.
+        iterations: The steps taken: ADMM iterations, Newton steps, pivots, or blocks of cheaper steps.
         converged: Whether the optimality conditions hold to `Options.tol`.
         status: A `Status` value.
         error: √(2 · duality gap). In denoising this bounds ‖x − x*‖₂, converged or not, and is usually

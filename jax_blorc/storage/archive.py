@@ -36,7 +36,12 @@ def write_archive(path: Path, kind: str, header: dict[str, Any], arrays: Arrays,
     # The lowest version that can hold it, so that earlier releases open whatever they can.
     needed = (FIRST_VERSION_WITH.get(word, 1) for name in arrays for word in name.split("."))
     text = json.dumps(
-        {"format": f"jax_blorc {kind}", "version": max(LOWEST_WRITTEN[kind], *needed), "arrays": sorted(arrays), **header},
+        {
+            "format": f"jax_blorc {kind}",
+            "version": max(LOWEST_WRITTEN[kind], *needed),
+            "arrays": sorted(arrays),
+            **header,
+        },
         default=int,
     )
     with atomic_write(path, force=overwrite) as file:

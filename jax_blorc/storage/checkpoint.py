@@ -10,7 +10,6 @@ from jax_blorc.learning.loop import FitResult
 from jax_blorc.storage.archive import Arrays, Path, pack_learned, read_archive, unpack_learned, write_archive
 
 
-
 def _whole(array: Any) -> np.ndarray:
     local = getattr(array, "is_fully_addressable", True)
     return np.asarray(array if local else multihost_utils.process_allgather(array, tiled=True))

@@ -83,7 +83,10 @@ def fixture_run(W, **arguments):
     return blorc.fit(W, clean, noisy, key=jax.random.key(0), epochs=3, batch_size=2, **arguments)
 
 
-@pytest.mark.parametrize(("version", "W"), [(1, 0.1 * np.eye(4)), (2, SPARSE_START), (3, DEEP_START), pytest.param(4, STACKED_START, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("version", "W"),
+    [(1, 0.1 * np.eye(4)), (2, SPARSE_START), (3, DEEP_START), pytest.param(4, STACKED_START, marks=pytest.mark.slow)],
+)
 def test_a_checkpoint_of_each_version_resumes(version, W):
     saved = blorc.load_checkpoint(FIXTURES / f"checkpoint-v{version}.npz")
     assert len(saved.history.loss) == 1

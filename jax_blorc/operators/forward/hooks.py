@@ -102,6 +102,11 @@ class StructureHooks(DataHooks):
         """Those of a periodic convolution that is close to AᵀA. It preconditions the shifted solve of filters."""
         return self.spectrum(shape)
 
+    @property
+    def is_below_spectrum(self) -> bool:
+        """Whether AᵀA is known to be at most `nearest_spectrum`, or without one, the `curvature`'s gain."""
+        return self.isometric
+
     def edge_factors(self, shape: Shape, inverse: Array) -> tuple[Array, ...]:
         """What `precondition` needs besides `inverse`, where AᵀA departs from `nearest_spectrum` at its edges."""
         return ()

@@ -38,6 +38,10 @@ class Mask(_Diagonal):
     def summands(self) -> int | None:
         return 1 if type(self) is Mask else None
 
+    @property
+    def is_below_spectrum(self) -> bool:
+        return type(self) is Mask
+
     def apply(self, x: Array) -> Array:
         return jnp.where(jnp.broadcast_to(jnp.asarray(self.observed), jnp.shape(x)), x, 0)
 

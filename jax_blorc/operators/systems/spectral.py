@@ -28,7 +28,7 @@ class SpectralSystem(ShiftedSystem):
 
     @classmethod
     def of_filters(cls, W: Rows, filters: Array, A: ForwardModel, like: Array) -> "SpectralSystem":
-        spectrum, gram = A.spectrum(W.shape), _gram_spectrum(filters, W.shape)
+        spectrum, gram = A.spectrum(W.shape), gram_spectrum(filters, W.shape)
         if spectrum is None:
             (gain, typical, exact), nearest = A.curvature(W.shape, like), A.nearest_spectrum(W.shape)
             model = typical if nearest is None else jnp.maximum(nearest.astype(like.dtype) / gain, 0)
@@ -83,7 +83,7 @@ class SpectralSystem(ShiftedSystem):
         return highest_of_all(self.gram)
 
 
-def _gram_spectrum(filters: Array, shape: Shape) -> Array:
+def gram_spectrum(filters: Array, shape: Shape) -> Array:
     """The eigenvalues of WᵀW: the spectrum of the filters' summed autocorrelation, which a shift does not change."""
     taps = filters.shape[1:]
     # With the filters along the last axis, XLA transposes nothing.

@@ -37,7 +37,7 @@ class Smooth:
         return dual
 
     def pull(self, multiplier: Array, response: Array, rho: Array, estimate: Array | None = None) -> Pull:
-        slope, curvature = self._derivatives(self.proximal(response + multiplier / rho, self.weights / rho))
+        slope, curvature = self._derivatives(self.proximal(response + multiplier / rho, self.weights / rho, response))
         dual, stiffness = self.weights * slope, 1 / (1 / rho + 1 / (self.weights * curvature))
         return Pull(dual, dual - multiplier, jnp.zeros_like(dual, bool), Stiffness(stiffness))
 
@@ -51,7 +51,7 @@ class Smooth:
         slope, curvature = jax.jvp(self.slope, (point,), (jnp.ones_like(point),))
         return slope, jnp.abs(curvature)
 
-    def proximal(self, centre: Array, step: Array) -> Array:
+    def proximal(self, centre: Array, step: Array, guess: Array) -> Array:
         """The root p of p + step · slope(p) = centre, or NaN. Newton's method, with bisection where that is slow."""
         epsilon, largest = float(jnp.finfo(centre.dtype).eps), largest_factor(centre.dtype)
 
@@ -76,7 +76,8 @@ class Smooth:
         # The slope rises, so a full step against it passes the root.
         beyond = centre - 2 * jnp.clip(jnp.where(step > 0, step * self.slope(centre), 0), -largest, largest)
         ends = jnp.minimum(centre, beyond), jnp.maximum(centre, beyond)
-        end = repeat_while(unfinished, narrowed, Bracket(*ends, centre, jnp.isfinite(beyond), jnp.int32(0)), centre)
+        first = Bracket(*ends, jnp.clip(guess, *ends), jnp.isfinite(beyond), jnp.int32(0))
+        end = repeat_while(unfinished, narrowed, first, centre)
         return jnp.where(end.waiting, jnp.nan, end.point)
 
 

@@ -1,6 +1,7 @@
 """Solve a batch of composite problems, or their derivative's system."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,19 +13,24 @@ from jax_blorc.operators.regularizers.tabulated import Tabulated
 from jax_blorc.penalties.terms.base import Face
 from jax_blorc.solver.composite.blocks import Block, precise
 from jax_blorc.solver.composite.interior import InteriorStart
+from jax_blorc.solver.composite.metric import Metric
 from jax_blorc.solver.composite.newton import Newton, Pace, Start
 from jax_blorc.solver.composite.problem import Composite, Data, Operators, joined_rows, unjoined
 from jax_blorc.solver.composite.scales import Scales
+from jax_blorc.solver.composite.splitting import Splitting
 from jax_blorc.solver.composite.systems import NewtonSystem
 from jax_blorc.solver.options import Options, WarmStart
 from jax_blorc.solver.precision import COARSE, FINE, FLOAT32_REACH
 from jax_blorc.solver.problem import Candidate
 
-COLD_RHO, COLD_GROWTH = 3.0, 5.0  # Fitted on composite problems.
+COLD, ROUGH = Pace(3.0, 5.0), Pace(100.0, 10.0)  # Fitted on composite problems.
+# A factorisation needs only a rough start: at most this many blocks of ADMM, to this tolerance.
+ROUGH_BLOCKS, ROUGH_TOL = 5, 1e-3  # Fitted on composite problems.
 # From the end of the interior-point method, and for the derivative, ρ can be large at once.
 NEAR, NEAR_IN_FLOAT32, LINEAR = Pace(1e6, 100.0), Pace(1e3, 30.0), Pace(1e3, 100.0)
 STEP_LIMIT, LINEAR_STEP_LIMIT = 400, 100  # Several times what any solve needs that can converge.
 FAR_BELOW = 0.1  # The mean eigenvalue of AᵀA over the largest.
+FEW_UNKNOWNS = 4096  # Among so few, one row on the wrong side of a kink can change a gradient by a percent.
 FARTHEST_START = 1e3  # In sizes of the data. A warm start beyond this would cost accuracy.
 
 
@@ -42,14 +48,19 @@ def minimise(
     """`warm` is None, or a `WarmStart` with a dual for each part of the penalty."""
     problem = Composite(operators, data)
     blocks = _with_known_entries(problem, kind).blocks()
-    scales, max_iter = _scales(problem, blocks[0], kind), min(options.max_iter, STEP_LIMIT)
-    system, pace, start = kind(blocks, scales.origin), Pace(COLD_RHO, COLD_GROWTH), _cold_start(blocks, scales.origin)
+    scales, max_iter = _scales(problem, blocks[0], kind), options.max_iter
+    system, shape = kind(blocks, scales.origin), tuple(operators.parts[0].W.shape)
+    tol, for_start = _tolerance(system, options, wants_digits), max(max_iter // 2, 1)
     if InteriorStart.suits(operators, kind):
         pace = NEAR if data.y.dtype == jnp.float64 else NEAR_IN_FLOAT32
-        start = InteriorStart(system, scales, max(max_iter // 2, 1)).run()
-    elif warm is not None:
-        start = _warm_start(blocks, scales, start, warm)
-    newton = Newton(system, scales, pace, _tolerance(system, options, wants_digits), max_iter)
+        start = InteriorStart(system, scales, for_start).run()
+    else:
+        start = _cold_start(blocks, scales.origin)
+        start = start if warm is None else _warm_start(blocks, scales, start, warm)
+        pace, start_tol = (ROUGH, jnp.maximum(tol, ROUGH_TOL)) if kind.is_direct else (COLD, tol)
+        limit = min(for_start, ROUGH_BLOCKS) if kind.is_direct else for_start
+        start = Splitting(blocks, Metric.of(blocks, len(operators.parts), shape), scales, start_tol, limit).run(start)
+    newton = Newton(system, scales, pace, tol, jnp.minimum(start.iterations + STEP_LIMIT, min(max_iter, 2**30)))
     end = newton.run(start)
     faces = newton.faces(end)
     return Found(problem.on_kinks(end.x.high, faces), faces, end.iterations, end.converged, end.error)
@@ -78,7 +89,7 @@ def solve_kkt(
     system = kind(list(map(linearised, blocks, faces, anchors)), origin)
     tol, max_iter = _tolerance(system, options, wants_digits=True), min(options.max_iter, LINEAR_STEP_LIMIT)
     if not system.is_direct:  # The face is known no better than this.
-        tol = jnp.maximum(tol, jnp.minimum(100 * tol, 1e-4))
+        tol = jnp.maximum(tol, jnp.minimum((1000 if options.tol is None else 100) * tol, 1e-4))
     newton = Newton(system, _scales(problem, blocks[0], kind), LINEAR, tol, max_iter, linear=top)
     end = newton.run(_cold_start(blocks, origin))
     ends = newton.faces(end)
@@ -104,7 +115,8 @@ def _tolerance(system: NewtonSystem, options: Options, wants_digits: Array | boo
         return jnp.asarray(options.tol, dtype)
     if system.is_direct:
         return jnp.asarray(FINE if dtype == jnp.float64 else FLOAT32_REACH, dtype)
-    return jnp.where(wants_digits, FLOAT32_REACH, COARSE).astype(dtype)
+    is_small = math.prod(system.like.shape[1:]) <= FEW_UNKNOWNS
+    return jnp.where(wants_digits, FINE if is_small else FLOAT32_REACH, COARSE).astype(dtype)
 
 
 def _with_known_entries(problem: Composite, kind: type[NewtonSystem]) -> Composite:

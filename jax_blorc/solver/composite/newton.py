@@ -79,7 +79,7 @@ class Newton:
     scales: Scales
     pace: Pace
     tol: Array
-    max_iter: int
+    max_iter: Array | int
     linear: Array | None = None  # g. With one, all terms must be `Linearised`.
 
     def run(self, start: Start) -> Estimate:

@@ -260,3 +260,14 @@ def test_groups_in_units_whose_squares_float32_cannot_hold(rng):
         found = blorc.solve(W, units * y, weights=0.2 * units, options=options)
     is_right = np.abs(found.x / units - found.x[:1]).max(axis=1) < 1e-4
     assert found.converged[0] and (is_right | ~found.converged).all()
+
+
+@pytest.mark.slow
+def test_a_weak_penalty_with_bounds_through_few_projections(rng):
+    shape, A = (20, 20), blorc.Radon(20, np.linspace(0, 180, 12, endpoint=False))
+    y = rng.normal(A.apply(np.kron(rng.random((4, 4)) < 0.5, np.ones((5, 5)))), 0.05)
+    W, x = total_variation(2, 0.02), cvxpy.Variable(400)
+    cost = cvxpy.sum_squares(matrix_of(A.apply, shape) @ x - y.ravel()) / 2
+    exact = least(x, cost + cvxpy.norm1(sparse.csr_array(matrix_of(W.apply, shape)) @ x), x >= 0)
+    found = blorc.solve(W, y, A=A, bounds=(0, None))
+    assert found.converged and relative_error(found.x.ravel(), exact) < 1e-5
