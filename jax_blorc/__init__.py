@@ -1,6 +1,6 @@
 """Learn ℓ1 regularizers from data, with an exact, differentiable solver."""
 
-from jax_blorc import closed_form, datafits, patches, released_paths, signals, transforms
+from jax_blorc import closed_form, datafits, patches, released_paths, signals, transforms, trends
 from jax_blorc.learning.fit import fit
 from jax_blorc.learning.loop import FitResult
 from jax_blorc.learning.step import train_init, train_step
@@ -70,5 +70,6 @@ __all__ = [
     "train_init",
     "train_step",
     "transforms",
+    "trends",
     "which_method",
 ]

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +13,18 @@ from jax.typing import ArrayLike
 from jax_blorc.operators.combined import Grouped
 from jax_blorc.operators.regularizers.convolution import Convolution
 from jax_blorc.operators.regularizers.differences import Differences, unit_differences
+from jax_blorc.operators.regularizers.trend import Trend
 
-__all__ = ["centering", "dct", "dct_filters", "difference_filters", "finite_difference", "identity", "total_variation"]
+__all__ = [
+    "centering",
+    "dct",
+    "dct_filters",
+    "difference_filters",
+    "finite_difference",
+    "identity",
+    "total_variation",
+    "trend",
+]
 
 Shape = int | tuple[int, ...]
 
@@ -97,3 +108,22 @@ def total_variation(axes: int, weight: ArrayLike = 1.0, isotropic: bool = False)
     """
     W = Differences.of(axes, weight)
     return Grouped(W) if isotropic and axes > 1 else W
+
+
+def trend(times: Any, degree: int, weight: ArrayLike = 1.0) -> Trend:
+    """The penalty of trend filtering (Tibshirani, 2014), whose minimisers are piecewise polynomials of this `degree`.
+
+    It is weight · D(degree + 1), where D(1) takes the differences of neighbours, and
+    D(k + 1) = D(1) · diag(k / (t[i + k] − t[i])) · D(k). Read the fit with `trends`.
+
+    Args:
+        times: One for each sample: numbers, or dates, which count in seconds. With leading axes, each signal has its
+            own. They may be unsorted or repeated if they are known and serve all signals; samples at one time then get
+            one value. Otherwise they must increase strictly, and traced ones that do not give `INVALID_INPUT`.
+        degree: 0 for levels, 1 for straight pieces, 2 for parabolas, and so on.
+        weight: A number, or one for each row. Wx has degree + 1 fewer entries than there are distinct times.
+
+    >>> trend([0.0, 1.0, 3.0], 1).apply([0.0, 2.0, 2.0]).tolist()
+    [-2.0]
+    """
+    return Trend.of(times, degree, weight)

@@ -80,6 +80,11 @@ def test_series_benchmark_agrees_with_its_peer(tmp_path):
     assert numbers["converged"] and numbers["difference from Clarabel at 1e-14"] < 1e-6
 
 
+def test_trend_benchmark_is_certified(tmp_path):
+    (numbers,) = run("speed.trends", tmp_path).values()
+    assert numbers["error"] < 1e-8 and numbers["Clarabel, primal"]["error"] < 1e-4
+
+
 def test_composite_benchmark_agrees_with_its_peer(tmp_path):
     (numbers,) = run("speed.composite", tmp_path).values()
     assert numbers["converged"] and -1e-10 < numbers["Clarabel"]["excess cost"] < 1e-5

@@ -23,9 +23,16 @@ def make_series(length: int) -> np.ndarray:
     return random.normal(jumps + 4 * np.sin(np.arange(length) / 130), 1)
 
 
-def by_clarabel(taps: np.ndarray, y: np.ndarray, tol: float | None = None) -> tuple[np.ndarray, float]:
+def _as_matrix(W: Any, length: int) -> Any:
+    """W is sparse, or the taps of one filter."""
+    if sparse.issparse(W):
+        return W
+    return sparse.diags_array(W, offsets=range(len(W)), shape=(length - len(W) + 1, length)).tocsr()
+
+
+def by_clarabel(W: Any, y: np.ndarray, tol: float | None = None) -> tuple[np.ndarray, float]:
     """x, and Clarabel's own solve time, for ½‖x − y‖² + Σt subject to −t ≤ Wx ≤ t."""
-    W = sparse.diags_array(taps, offsets=range(len(taps)), shape=(len(y) - len(taps) + 1, len(y)))
+    W = _as_matrix(W, len(y))
     ones = np.ones(W.shape[0])
     hessian, identity = sparse.diags_array(np.r_[np.ones(len(y)), 0 * ones]), sparse.diags_array(ones)
     constraints = sparse.block_array([[W, -identity], [-W, -identity]])
@@ -33,15 +40,16 @@ def by_clarabel(taps: np.ndarray, y: np.ndarray, tol: float | None = None) -> tu
     return np.array(found.x[: len(y)]), found.solve_time
 
 
-def dual_seconds(taps: np.ndarray, y: np.ndarray) -> float:
+def dual_seconds(W: Any, y: np.ndarray) -> float:
     """Clarabel's solve time on the dual, a box QP. It is often faster there, and less exact."""
-    rows, weight = len(y) - len(taps) + 1, np.linalg.norm(taps)
-    W = sparse.diags_array(taps / weight, offsets=range(len(taps)), shape=(rows, len(y)))
+    W = _as_matrix(W, len(y))
+    rows, norms = W.shape[0], np.sqrt(W.power(2).sum(axis=1))
+    W = sparse.diags_array(1 / norms) @ W
     box = sparse.vstack([sparse.eye_array(rows), -sparse.eye_array(rows)])
-    return _quadratic_program(sparse.triu(W @ W.T), -(W @ y), box, weight, None).solve_time
+    return _quadratic_program(sparse.triu(W @ W.T), -(W @ y), box, np.tile(norms, 2), None).solve_time
 
 
-def _quadratic_program(hessian: Any, cost: np.ndarray, constraints: Any, limit: float, tol: float | None) -> Any:
+def _quadratic_program(hessian: Any, cost: np.ndarray, constraints: Any, limit: Any, tol: float | None) -> Any:
     settings, count = clarabel.DefaultSettings(), constraints.shape[0]
     settings.verbose = False
     if tol is not None:

@@ -22,12 +22,31 @@ class Band(Protocol):
 
     @classmethod
     def of(cls, filters: Array, diagonal: Array, stiffness: Array) -> "Band":
-        """q > 0 is (batch, samples). Θ is (batch, filters, samples), and zero where a filter passes the end."""
+        """q > 0 is (batch, samples). Θ is (batch, filters, samples), and zero where a filter passes the end.
+
+        `filters` is (count, taps), or (count, taps, samples) if they change along the series.
+        """
 
     def inverse_pivots(self) -> Array:
         """1/D for each sample, shaped like q."""
 
     def solve(self, rhs: Array) -> Array: ...
+
+
+def joined_bands(banks: list[Array]) -> Array:
+    """As one bank of `filters`."""
+    taps, samples = max(bank.shape[1] for bank in banks), max(bank.shape[2:] for bank in banks)
+
+    def widened(bank: Array) -> Array:
+        if bank.shape[2:] != samples:
+            bank = jnp.broadcast_to(bank[..., None], bank.shape + samples)
+        return _with_taps(bank, taps)
+
+    return jnp.concatenate(list(map(widened, banks)))
+
+
+def _with_taps(filters: Array, taps: int) -> Array:
+    return jnp.pad(filters, [(0, 0), (0, taps - filters.shape[1])] + [(0, 0)] * (filters.ndim - 2))
 
 
 class Sweep(NamedTuple):
@@ -90,7 +109,7 @@ class ChunkedBand(NamedTuple):
 
     @classmethod
     def of(cls, filters: Array, diagonal: Array, stiffness: Array) -> "ChunkedBand":
-        filters = jnp.pad(filters, ((0, 0), (0, int(filters.shape[1] == 1))))
+        filters = _with_taps(filters, max(filters.shape[1], 2))
         reach, (batch, samples) = filters.shape[1] - 1, diagonal.shape
         length = max(math.isqrt(samples), reach + 1)
         q = _in_chunks(diagonal, length, fill=1)
@@ -99,7 +118,7 @@ class ChunkedBand(NamedTuple):
         following = jnp.concatenate([third[:, batch:], jnp.ones_like(third[:, :batch])], axis=1)
         # The window starts with placeholders for the separator, which no row touches.
         first = _diagonal_triangle(jnp.concatenate([jnp.ones_like(third), third]))
-        entering, rows = jnp.concatenate([q[reach:], following])[:, None], _rows_in_chunk(filters, length)
+        entering, rows = jnp.concatenate([q[reach:], following])[:, None], _rows_in_chunk(filters, length, batch)
         within, left = Sweep.of(first, reach, entering, rows, _in_chunks(stiffness, length, fill=0))
 
         # The columns of what is left are the next separator and then the chunk's own. Here they change places.
@@ -128,13 +147,16 @@ class ChunkedBand(NamedTuple):
         return lax.collapse(chunks, 0, 2)[:samples].T
 
 
-def _rows_in_chunk(filters: Array, length: int) -> Array:
-    """(positions, filters, columns, 1). Taps that fall on the separator are moved to the extra columns."""
+def _rows_in_chunk(filters: Array, length: int, batch: int) -> Array:
+    """(positions, filters, columns, 1 or systems). Taps that fall on the separator are moved to the extra columns."""
     taps, reach = np.arange(filters.shape[1]), filters.shape[1] - 1
     positions, columns = np.arange(length)[:, None], np.arange(reach)
     source = np.hstack([np.where(positions + taps >= reach, taps, -1), np.maximum(columns - positions, -1)])
-    with_zero = jnp.pad(filters, ((0, 0), (0, 1)))
-    return jnp.moveaxis(with_zero[:, source], 0, 1)[..., None]
+    with_zero = _with_taps(filters, reach + 2)
+    if filters.ndim == 2:
+        return jnp.moveaxis(with_zero[:, source], 0, 1)[..., None]
+    chunks = _in_chunks(with_zero[None], length, fill=0)
+    return jnp.repeat(jnp.moveaxis(chunks[positions, :, source], 2, 1), batch, axis=-1)
 
 
 def _diagonal_triangle(pivots: Array) -> Triangle:

@@ -47,6 +47,17 @@ class Pair(NamedTuple):
     def minus(self, other: "Pair") -> "Pair":
         return self.plus(Pair(-other.high, -other.low))
 
+    def times(self, factor: Array) -> "Pair":
+        """Each is cut into halves of 12 bits, whose products do not round (Dekker, 1971)."""
+        (a, b), (c, d) = _halves(self.high), _halves(factor)
+        cross = Pair(*_sum_and_error(a * d, b * c))
+        return Pair(a * c, b * d + self.low * factor).plus(cross)
+
+
+def _halves(value: Array) -> tuple[Array, Array]:
+    leading = lax.bitcast_convert_type(lax.bitcast_convert_type(value, jnp.int32) & -(2**12), jnp.float32)
+    return leading, value - leading
+
 
 def _sum_and_error(a: Array, b: Array) -> tuple[Array, Array]:
     """a + b as it is rounded, and exactly what that lost (Knuth's two-sum)."""
@@ -73,6 +84,8 @@ def exact_product(apply: Callable[[Any, Array], Array], operator: Any, vector: P
     parameters = parameters_of(operator)
     if summands is None or not jax.tree.leaves(parameters):
         return Pair.of(apply(operator, vector.high)).plus(Pair.of(apply(operator, vector.low)))
+    if getattr(operator, "takes_pairs", False):
+        return stored(apply(operator, vector))  # type: ignore[arg-type]
     (entries,), structure = jax.tree.flatten(parameters)
     entries_scale, vector_scale = exponent_of(highest_of_all(jnp.abs(entries))) + 2, exponent_of(peak(vector.high)) + 2
     entries = entries * power_of_two(-entries_scale)

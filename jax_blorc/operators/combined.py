@@ -36,7 +36,7 @@ class Grouped(Regularizer):
         return as_regularizer(self.W)
 
     def checked(self) -> "Grouped":
-        W = self._own
+        W = _checked_part(self._own)
         if not W.is_plain:
             raise TypeError(
                 "Grouped needs a matrix or filters. Group each part, and then stack them: Stacked(Grouped(W1), W2)."
@@ -150,7 +150,7 @@ class Stacked(Regularizer):
                 f"The parts of a stack must take signals with the same number of axes, but it is {self.described()}. "
                 "For ‖x‖₁ of an image, use Convolution(jnp.ones((1, 1, 1)))."
             )
-        return Stacked(*self._own)
+        return Stacked(*map(_checked_part, self._own))
 
     def unwrapped(self) -> "Stacked":
         return Stacked(*(W.unwrapped() for W in self._own))
@@ -266,6 +266,15 @@ def penalty_from_stored(name: str, arrays: Mapping[str, Any]) -> Regularizer:
     if parts:
         return Stacked(*(penalty_from_stored(f"{name}.{part}", arrays) for part in parts)).checked()
     return from_stored(name, arrays)
+
+
+def _checked_part(W: Regularizer) -> Regularizer:
+    if W.batch_shape or W.tied():
+        raise ValueError(
+            "In a group or a stack, a trend needs one set of strictly increasing times. Sort them, merge repeated "
+            "ones by their weights, and use jax.vmap for signals with times of their own."
+        )
+    return W
 
 
 def _with_filters_mapped(W: Any, function: Callable[[Array], Array]) -> Any:

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from jax_blorc.operators.banded import BandedMatrix
 from jax_blorc.operators.dense import Dense
 from jax_blorc.operators.forward.base import ForwardModel, Identity
 from jax_blorc.operators.regularizers.base import Regularizer
@@ -27,9 +28,11 @@ def as_regularizer(W: Any) -> Regularizer:
     return Sparse.of("W", W) or Dense.of("W", W)
 
 
-def as_operators(W: Any, A: Any) -> tuple[Regularizer, ForwardModel]:
-    """For a solve, which may hold a W in a form that suits its A."""
+def as_operators(W: Any, A: Any, direct: bool = True) -> tuple[Regularizer, ForwardModel]:
+    """For a solve, which may hold a W in a form that suits its A, and a `direct` method if it may use one."""
     A = as_forward_model(A)
+    if direct and A.picks_samples and (banded := BandedMatrix.recognised(W)):
+        return banded, A
     return (Diagonal.of(W) if A.real_matrix is not None else None) or as_regularizer(W), A
 
 

@@ -121,7 +121,7 @@ class EachPart(Regularizer):
 
     @property
     def summands(self) -> int | Array | None:
-        return self.W.summands
+        return None if self.W.takes_pairs else self.W.summands
 
     def zeroed(self, x: Array, rows: Array) -> Array:
         return jax.vmap(self.W.zeroed, 1, 1)(x, rows)

@@ -9,8 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jax_blorc.datafits import Datafit
-from jax_blorc.numerics.arrays import cast_floats, result_dtype, working_dtype
+from jax_blorc.numerics.arrays import Shape, cast_floats, map_parameters, result_dtype, working_dtype
 from jax_blorc.operators.forward.base import ForwardModel
+from jax_blorc.operators.forward.derived import Tied
 from jax_blorc.operators.regularizers.base import Regularizer
 from jax_blorc.penalties.l1 import L1
 from jax_blorc.solver.batching import per_device
@@ -21,6 +22,7 @@ from jax_blorc.solver.inputs.arguments import Signals
 from jax_blorc.solver.inputs.channels import Channels
 from jax_blorc.solver.inputs.complex_signals import on_both_parts, solve_apart, solve_together
 from jax_blorc.solver.inputs.padding import at_good_lengths
+from jax_blorc.solver.inputs.ties import for_distinct_times
 from jax_blorc.solver.local.composite import solve_composite
 from jax_blorc.solver.local.plain import solve_plain
 from jax_blorc.solver.options import Options, Solution, WarmStart
@@ -123,7 +125,10 @@ def which_method(
     problem = _checked(W, y, A, None, bounds, datafit, options)
 
     def setup_of(W: Regularizer, y: Array, A: ForwardModel) -> Setup | Operators:
+        if tied := W.tied():
+            W, A = tied[0], Tied(A, tied[1], tied[0].shape[0])
         W, A, signals, batch, is_complex = arguments.fitted(W, y, A, None, None)
+        W = map_parameters(lambda leaf: leaf[(0,) * len(W.batch_shape)], W)
         zero = jnp.zeros((), working_dtype(y))
         if terms.is_composite(W, problem.bounds, problem.datafit):
             return Operators(W.penalty_parts(), A, zero, is_complex)
@@ -182,21 +187,47 @@ def _solve(
     only_x: bool,
 ) -> Solution:
     """With `only_x`, the caller sees no status, so a failure is told by a warning."""
+    if tied := W.tied():
+        W, ties = tied
+        bounds, warm = for_distinct_times(ties, W.shape[0], bounds, warm)
+        solution = _solve(W, y, Tied(A, ties, W.shape[0]), weights, bounds, datafit, warm, options, only_x=only_x)
+        return solution._replace(x=solution.x[..., ties])
     W, A, signals, batch, is_complex = arguments.fitted(W, y, A, weights, warm)
     if any(map(jax.export.is_symbolic_dim, batch)):  # JAX cannot mix symbolic sizes with a passing use of float64.
         options = options.made_portable()
-
-    def solve_real(W: Regularizer, A: ForwardModel, signals: Signals, batch_axes: int) -> Solution:
-        solve_local = per_device(functools.partial(solve_plain, batch_axes, only_x, weights is not None), batch_axes)
-        return solve_local((W, A.shared_part(), options), signals)
-
     if terms.is_composite(W, bounds, datafit):
         bounds, datafit = terms.fitted(bounds, datafit, signals.y, batch + W.shape, is_complex)
-        solve_local = per_device(functools.partial(solve_composite, len(batch), only_x, is_complex), len(batch))
-        solution = solve_local((W, A.shared_part(), options), signals._replace(bounds=bounds, datafit=datafit))
-    elif is_complex:
-        solve_parts = solve_together if A.returns_complex(W.shape, working_dtype(y)) else solve_apart
-        solution = solve_parts(solve_real, W, A, signals, len(batch))
+        signals = signals._replace(bounds=bounds, datafit=datafit)
+    solve_fitted = functools.partial(_solve_fitted, A, options, only_x, weights is not None, is_complex)
+    if W.batch_shape:
+        W = map_parameters(lambda leaf: jnp.broadcast_to(leaf, batch + leaf.shape[len(W.batch_shape) :]), W)
+        solve_each = functools.partial(solve_fitted, ())
+        for _ in batch:
+            solve_each = jax.vmap(solve_each)
+        solution = solve_each(W, signals)
     else:
-        solution = solve_real(W, A, signals, len(batch))
+        solution = solve_fitted(batch, W, signals)
     return cast_floats(solution._replace(sign=W.masked(solution.sign)), result_dtype(y))
+
+
+def _solve_fitted(
+    A: ForwardModel,
+    options: Options,
+    only_x: bool,
+    has_weights: bool,
+    is_complex: bool,
+    batch: Shape,
+    W: Regularizer,
+    signals: Signals,
+) -> Solution:
+    def solve_real(W: Regularizer, A: ForwardModel, signals: Signals, batch_axes: int) -> Solution:
+        solve_local = per_device(functools.partial(solve_plain, batch_axes, only_x, has_weights), batch_axes)
+        return solve_local((W, A.shared_part(), options), signals)
+
+    if signals.datafit is not None:
+        solve_local = per_device(functools.partial(solve_composite, len(batch), only_x, is_complex), len(batch))
+        return solve_local((W, A.shared_part(), options), signals)
+    if not is_complex:
+        return solve_real(W, A, signals, len(batch))
+    solve_parts = solve_together if A.returns_complex(W.shape, working_dtype(signals.y)) else solve_apart
+    return solve_parts(solve_real, W, A, signals, len(batch))

@@ -57,8 +57,8 @@ def choose_system(operators: Operators, on_cpu: bool) -> type[NewtonSystem]:
     """For the Newton steps of a composite problem."""
     parts, A, unknowns = operators.parts, operators.A, math.prod(operators.shape)
     has_filters = all(part.W.periodic_filters is not None for part in parts)
-    is_series = len(operators.shape) == 1 and A.any_size
-    if is_series and has_filters and not any(part.is_grouped for part in parts):
+    is_series = len(operators.shape) == 1 and A.picks_samples
+    if is_series and all(part.W.band_count is not None and not part.is_grouped for part in parts):
         return cpu.banded_newton_system() if on_cpu and HAS_CPU_EXTRAS else BandedNewtonSystem
     rows = sum(math.prod(part.W.output_shape) for part in parts) * (1 + operators.is_complex)
     is_large_image = has_filters and len(parts[0].W.shape) > 1 and unknowns > SMALL_IMAGE

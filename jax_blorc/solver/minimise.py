@@ -151,7 +151,7 @@ def _most_amplification(problem: Problem, found: Candidate, free_weights: Array)
     So their weights set a limit to 1/σ. A smaller σ means that rows were taken for free whose responses were too
     small to tell from zero. That needs rows that are nearly dependent, which those of one filter on a series are not.
     """
-    if problem.system.banded and problem.W.output_shape[0] == 1:
+    if problem.system.banded and problem.W.band_count == 1:
         return problem.for_each_signal(jnp.inf)
     epsilon = problem.machine_epsilon
     typical = (norm(found.correction) + problem.offset_rounding + epsilon) / math.sqrt(problem.unknowns)

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jax_blorc.numerics.arrays import Shape
@@ -86,3 +87,39 @@ class Scaled(Derived):
 
     def _squared(self, spectrum: Array | None) -> Array | None:
         return None if spectrum is None else self.factor**2 * spectrum
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Tied(Derived):
+    """`A` of a series whose sample i is the unknown `ties[i]`, of which there are `count`."""
+
+    A: ForwardModel
+    ties: Array
+    count: int = dataclasses.field(metadata={"static": True})
+
+    @property
+    def samplewise(self) -> bool:  # type: ignore[override]
+        return self.picks_samples
+
+    @property
+    def picks_samples(self) -> bool:
+        return self.A.picks_samples
+
+    def apply(self, x: Array) -> Array:
+        return self.A.apply(x[..., self.ties])
+
+    def adjoint(self, y: Array) -> Array:
+        each_sample = self.A.adjoint(y)
+        sums = jnp.zeros_like(each_sample, shape=(*each_sample.shape[:-1], self.count))
+        return sums.at[..., self.ties].add(each_sample)
+
+    def shapes(self, data: Shape, rank: int, dtype: Any) -> tuple[Shape, Shape]:
+        measured, shape = self.A.shapes(data, rank, dtype)
+        if shape != self.ties.shape:
+            raise ValueError(f"There are {len(self.ties)} times, but the signals have shape {shape}.")
+        return measured, (self.count,)
+
+    def curvature(self, shape: Shape, like: Array) -> Curvature:
+        own = self.A.curvature(self.ties.shape, like)
+        return Curvature(own.gain * len(self.ties) / self.count, own.typical, exact=False)

@@ -82,6 +82,11 @@ class StructureHooks(DataHooks):
         return None
 
     @property
+    def picks_samples(self) -> bool:
+        """Whether each row of A has at most one entry."""
+        return self.any_size
+
+    @property
     def real_matrix(self) -> Array | None:
         """A itself, if it is held as a dense matrix of real numbers."""
         return None

@@ -59,6 +59,7 @@ class Shapes:
 
 class SolverHooks(Shapes):
     any_precision: ClassVar[bool] = False  # Whether casting its leaves to float64 is all that it needs to work in it.
+    takes_pairs: ClassVar[bool] = False  # Whether its products take a compensated `Pair` too. It needs `summands`.
 
     def fitted(self, shape: Shape) -> Any:
         """The `Regularizer` as which the solver uses W on signals of this shape, or None if they do not fit."""
@@ -121,6 +122,32 @@ class SolverHooks(Shapes):
 
     def doubled(self) -> Any:
         """W on the two halves of a signal of twice the length, where that beats `parts.EachPart`. Otherwise None."""
+        return None
+
+    # On series, each row may touch only a few neighbours.
+
+    @property
+    def band_count(self) -> int | None:
+        """If so, the most rows that start at one sample."""
+        return None
+
+    def band(self) -> Array:
+        """The entries of those rows, as `numerics/banded.py` takes them."""
+        raise NotImplementedError
+
+    def along_band(self, rows: Array) -> Array:
+        """A batch of values for the rows as (batch, `band_count`, samples), with zero where there is no row."""
+        raise NotImplementedError
+
+    # A W may depend on the times of the samples.
+
+    @property
+    def batch_shape(self) -> Shape:
+        """The leading axes of its float arrays, if each signal has a W of its own."""
+        return ()
+
+    def tied(self) -> "tuple[Any, Array] | None":
+        """If samples share unknowns or are out of order: the W for those unknowns, and each sample's index there."""
         return None
 
     # A `fitted` operator may have more rows than the user's. They get the weight 0.

@@ -63,6 +63,16 @@ class Periodic(Regularizer):
         return self.filters
 
     @property
+    def band_count(self) -> int | None:
+        return len(self.filters) if len(self.shape) == 1 else None
+
+    def band(self) -> Array:
+        return self.filters
+
+    def along_band(self, rows: Array) -> Array:
+        return rows
+
+    @property
     def may_pick_entries(self) -> bool:
         return max(self.filters.shape[1:]) == 1
 

@@ -42,6 +42,13 @@ class Rows(Protocol):
 
     def adjoint(self, u: Array) -> Array: ...
 
+    @property
+    def band_count(self) -> int | None: ...
+
+    def band(self) -> Array: ...
+
+    def along_band(self, rows: Array) -> Array: ...
+
 
 class Factors(NamedTuple):
     """What the shifted solve keeps for one value of ρ."""
@@ -132,8 +139,8 @@ class ShiftedSystem:
 
     @property
     def banded(self) -> bool:
-        """Whether W is `filters` on series, and Q is diagonal."""
-        return False
+        """Whether W has a band, and Q is diagonal."""
+        return self.W.band_count is not None and (self.A.isometric or self.A.samplewise)
 
     @property
     def descends(self) -> bool:

@@ -42,10 +42,6 @@ class SpectralSystem(ShiftedSystem):
         return self.bank
 
     @property
-    def banded(self) -> bool:
-        return len(self.W.shape) == 1 and (self.A.isometric or self.A.samplewise)
-
-    @property
     def descends(self) -> bool:
         """Only filters of two taps a side can be as well conditioned as first differences."""
         count, *taps = self.bank.shape

@@ -60,7 +60,7 @@ class LinearMap:
 
     def squared(self) -> "LinearMap | None":
         """With each entry squared, if its entries are known."""
-        if self.is_complex or self.operator.summands is None:
+        if self.is_complex or self.operator.summands is None or getattr(self.operator, "takes_pairs", False):
             return None
         return dataclasses.replace(self, operator=map_parameters(jnp.square, self.operator))
 

@@ -99,7 +99,7 @@ class Composite(NamedTuple):
     def _data_block(self) -> Block:
         A, operators, like = self.A, self.operators, jnp.zeros_like(self.operators.smoothing)
         shape = tuple(operators.parts[0].W.shape)
-        K = LinearMap(A, operators.is_complex, A.returns_complex(shape, like.dtype), A.any_size, not A.per_signal)
+        K = LinearMap(A, operators.is_complex, A.returns_complex(shape, like.dtype), A.picks_samples, not A.per_signal)
         term, anchor = self.data.datafit.as_term(self.data.y, self.data.datafit.weights)
         gain = lax.stop_gradient(A).curvature(shape, like).gain
         return Block(K, term, jnp.sqrt(like + gain), anchor)

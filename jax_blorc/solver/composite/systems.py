@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_blorc.numerics.banded import Band, ChunkedBand
+from jax_blorc.numerics.banded import Band, ChunkedBand, joined_bands
 from jax_blorc.numerics.batch import basis, each, matmul, norm, summed, total
 from jax_blorc.numerics.cg import conjugate_gradients
 from jax_blorc.penalties.terms.base import Stiffness
@@ -90,18 +90,16 @@ def _columns(block: Block, like: Array) -> Array:
 
 
 class BandedNewtonSystem(NewtonSystem):
-    """For series, where each block is diagonal or a bank of filters without groups."""
+    """For series, where each block is diagonal, or has a band and no groups."""
 
     stiffest_in_float64, stiffest_in_float32 = 1e22, 1e10
     band: ClassVar[type[Band]] = ChunkedBand
 
     def factorise(self, stiffnesses: Sequence[Stiffness], damping: Array) -> Solve:
         diagonal, others = self._split(stiffnesses, damping)
-        banks = [block.K.operator.periodic_filters for block, _ in others]
-        taps = max(bank.shape[1] for bank in banks)
-        filters = jnp.concatenate([jnp.pad(bank, ((0, 0), (0, taps - bank.shape[1]))) for bank in banks])
-        stiffness = jnp.concatenate([own.diagonal for _, own in others], axis=1)
-        return self.band.of(filters, diagonal, stiffness).solve
+        operators = [block.K.operator for block, _ in others]
+        stiffness = [W.along_band(own.diagonal) for W, (_, own) in zip(operators, others, strict=True)]
+        return self.band.of(joined_bands([W.band() for W in operators]), diagonal, jnp.hstack(stiffness)).solve
 
 
 class IterativeSystem(NewtonSystem):

@@ -1,6 +1,6 @@
 """A `Band` that goes along each series a sample at a time. As one kernel, that is the fastest way on a CPU."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -59,19 +59,21 @@ def _factorise(filters: Array, diagonal: Array, stiffness: Array) -> tuple[Array
     taps, batch = filters.shape[1], diagonal.shape[1]
     diagonal = jnp.pad(diagonal, ((0, taps - 1), (0, 0)), constant_values=1)
 
-    def advance(window: Triangle, sample: tuple[Array, Array]) -> tuple[Triangle, tuple[Array, Array]]:
-        entering, weights = sample
+    def advance(window: Triangle, sample: tuple[Array, Array, Any]) -> tuple[Triangle, tuple[Array, Array]]:
+        entering, weights, rows = sample
+        rows = filters if rows is None else rows
         uppers = [jnp.pad(upper, ((0, 1), (0, 0))) for upper in window.uppers] + [
             jnp.zeros_like(weights, shape=(0, batch))
         ]
         (pivots, uppers), _ = lax.scan(
-            rotate_in, Triangle([*window.pivots, entering], uppers), (filters[..., None], weights)
+            rotate_in, Triangle([*window.pivots, entering], uppers), (rows[..., None], weights)
         )
         return Triangle(pivots[1:], uppers[1:]), (1 / pivots[0], uppers[0])
 
     uppers = [jnp.zeros_like(diagonal, shape=(length, batch)) for length in reversed(range(taps - 1))]
     first = varying_like(Triangle(list(diagonal[: taps - 1]), uppers), stiffness)
-    return lax.scan(advance, first, (diagonal[taps - 1 :], stiffness))[1]
+    changing = jnp.moveaxis(filters, 2, 0) if filters.ndim == 3 else None
+    return lax.scan(advance, first, (diagonal[taps - 1 :], stiffness, changing))[1]
 
 
 @one_kernel

@@ -25,6 +25,7 @@ from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.kinds import as_operators
 from jax_blorc.operators.regularizers.base import Regularizer
 from jax_blorc.solver.options import Options, Solution, WarmStart
+from jax_blorc.solver.precision import stops_early
 
 
 class Signals(NamedTuple):
@@ -41,7 +42,7 @@ class Signals(NamedTuple):
 def checked(W: Any, y: Any, A: Any, options: Any) -> tuple[Regularizer, Array, ForwardModel]:
     if not isinstance(options, Options):
         raise TypeError(f"options must be an Options, but is {options!r}.")
-    W, A = as_operators(W, A)
+    W, A = as_operators(W, A, direct=not (stops_early(options) or options.is_admm_alone))
     return W, as_array("y", y, complex_allowed=True), A
 
 
@@ -87,6 +88,8 @@ def fit_together(W: Regularizer, A: ForwardModel, y: Array) -> tuple[Shape, Regu
         raise ValueError(f"{source}, which does not fit {W.described()}. Signals lie along the last axes.")
     if any(map(jax.export.is_symbolic_dim, shape)):
         raise ValueError(f"Signals have the symbolic shape {shape}. Fix their size; only batch axes may be symbolic.")
+    if W.batch_shape != batch[len(batch) - len(W.batch_shape) :] and any(size > 1 for size in W.batch_shape):
+        raise ValueError(f"y has shape {y.shape}, but there are times for a batch of shape {W.batch_shape}.")
     if 0 in shape:
         raise ValueError(f"Signals need at least one sample, but have shape {shape}.")
     return batch, fitted

@@ -1,4 +1,4 @@
-"""Q + WᵀΘW for filters on series, in time that is linear in their length."""
+"""Q + WᵀΘW for a banded W on series, in time that is linear in their length."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,14 +17,14 @@ class BandedSystem(WeightedSystem):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self.filters = jnp.asarray(problem.system.filters)
+        self.filters = problem.W.band()
         self.diagonal = problem.system.apply_Q(jnp.ones_like(problem.linear))
         self.is_redundant = len(self.filters) > 1
         if problem.compensated is not None and not problem.is_denoising:
             self.limits = self.limits.softer(SOFTER_WITH_GAPS)
 
     def factors_of(self, diagonal: Array, stiffness: Array) -> Band:
-        return self.band.of(self.filters, diagonal, stiffness)
+        return self.band.of(self.filters, diagonal, self.problem.W.along_band(stiffness))
 
     def pins(self, free: Array) -> Array:
         band = self.factors_of(jnp.maximum(self.diagonal, FLOAT64.least_diagonal), free.astype(self.diagonal.dtype))
