@@ -11,6 +11,7 @@ import optax
 from jax import Array, lax
 
 from jax_blorc.learning.defaults import OptionsSchedule
+from jax_blorc.learning.step import Loss, losses_of
 from jax_blorc.numerics.arrays import Shape
 from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.solver.options import Options
@@ -113,6 +114,15 @@ def of_forward_model(A: ForwardModel, shape: Shape, dtype: Any) -> dict[str, Any
     pattern = jnp.cos(jnp.arange(response.size) ** 0.5).astype(response.dtype)
     distance = jnp.linalg.norm(response - pattern)
     return of_fields("A", A) | {"response of A": [float(distance)]}
+
+
+def of_loss(loss: Loss | None, shape: Shape, border: int, dtype: Any) -> dict[str, Any]:
+    """Its value for a fixed pair. None has that of no function."""
+    if loss is None:
+        return {"loss": []}
+    shape = tuple(size - 2 * border for size in shape)
+    pair = 0.5 + jnp.cos(jnp.arange(2 * math.prod(shape), dtype=jnp.float32) ** 0.7).reshape(2, 1, *shape) / 3
+    return {"loss": np.nan_to_num(losses_of(loss, *pair.astype(dtype))).tolist()}
 
 
 def _samples(options: OptionsSchedule) -> list[Options]:

@@ -1,7 +1,7 @@
 """The paper's algorithm: minibatch descent over a fixed set of clean and noisy pairs."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -26,23 +26,24 @@ from jax_blorc.learning.defaults import (
 from jax_blorc.learning.devices import Devices
 from jax_blorc.learning.extras import Extras
 from jax_blorc.learning.loop import FitResult, Source, check_count, exact, run_epochs
-from jax_blorc.learning.step import Batch, StepInfo, TrainState
-from jax_blorc.numerics.arrays import as_array, as_complex, joined, parameters_of, working_dtype
-from jax_blorc.numerics.batch import everywhere, signal_axes
+from jax_blorc.learning.pairs import checked_pairs, noise_level, validator
+from jax_blorc.learning.step import Batch, Loss, StepInfo, TrainState
+from jax_blorc.learning.stream import Stream
+from jax_blorc.numerics.arrays import joined
 from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.kinds import as_forward_model
 from jax_blorc.reweighting.scheme import Scheme, as_scheme
-from jax_blorc.signals import psnr
 from jax_blorc.solver.inputs import arguments, terms
-from jax_blorc.solver.options import Options, WarmStart, out_of_reach
+from jax_blorc.solver.options import WarmStart, out_of_reach
 
 LARGEST_WARM_STARTS = 2**28  # Numbers. Past this, every solve starts cold.
+FIRST_NOISE = "noise in the first batch"
 
 
 def fit(
     W: Any,
-    clean: ArrayLike,
-    noisy: ArrayLike,
+    clean: ArrayLike | Iterable[tuple[Any, ...]],
+    noisy: ArrayLike | None = None,
     *,
     key: Array,
     optimizer: optax.GradientTransformation | None = None,
@@ -58,12 +59,17 @@ def fit(
     border: int = 0,
     callback: Callable[[FitResult], Any] | None = None,
     resume: FitResult | None = None,
+    loss: Loss | None = None,
+    patience: int | None = None,
+    steps_per_epoch: int | None = None,
 ) -> FitResult:
     """Learn the W whose reconstructions from `noisy` come closest to `clean`.
 
     Args:
         W: The starting point: any W of `solve`, or a `Reweighted`. A sparse one keeps its pattern.
         clean, noisy: Pairs along the first axis, real or complex. With `A`, `noisy` holds the measurements.
+            Without `noisy`, `clean` is any iterable of batches (clean, noisy) or (clean, noisy, A). They are taken in
+            its order, and it is started again whenever it ends.
         key: Decides the shuffling. The same key gives the same result.
         optimizer: Any optax optimizer. The default is Adam with cosine decay, scaled to the noise level.
         epochs, batch_size: The last batch of an epoch may be short.
@@ -79,65 +85,49 @@ def fit(
         border: How many samples at each edge the loss leaves out. For crops of larger signals, whose
             edges lie under few filter positions, use the filters' width less one.
         callback: Called with the `FitResult` so far after each epoch.
-        resume: A `FitResult` of an unfinished run with the same arguments.
+        resume: A `FitResult` of an unfinished run with the same arguments. An iterable is not rewound: the run goes on
+            with the batches that it yields first.
+        loss: A differentiable function of one signal's (x, clean), whose values are summed. Default: ½|x − clean|².
+        patience: Stop after this many epochs without a better score on the validation data, and return the best W.
+            That score is the PSNR, or your `loss`.
+        steps_per_epoch: For an iterable. Default: its length, or 100 if it has none.
     """
     check_count("epochs", epochs)
     check_count("batch_size", batch_size)
     scheme, A, devices = as_scheme(W), as_forward_model(A), Devices.of(mesh)
     W = scheme.unwrapped()
-    clean, noisy = _checked_pairs("", scheme, clean, noisy, A)
+    if patience is not None:
+        check_count("patience", patience)
+        if validation is None:
+            raise ValueError("patience stops by the score on validation data. Give validation=(clean, noisy).")
+    stream = Stream(clean, steps_per_epoch, scheme, A) if noisy is None else None
+    if stream is None and steps_per_epoch is not None:
+        raise ValueError("steps_per_epoch is for an iterable of batches. With arrays, an epoch is one pass over them.")
+    clean, noisy, first_A = (*checked_pairs("", scheme, clean, noisy, A), A) if stream is None else stream.first
     if not (isinstance(border, int) and 0 <= 2 * border < min(clean.shape[1:])):
         raise ValueError(f"border is {border!r}, but must be an integer ≥ 0 that leaves some of {clean.shape[1:]}.")
-    extras = Extras.checked(bounds, datafit, noisy, A)
-    source = _shuffled_pairs(scheme, clean, noisy, A, extras, min(batch_size, len(clean)), border, devices)
-    level = _noise_level(scheme, clean, noisy, A)
-    force = extras.force(clean, noisy, A) or level
+    extras = Extras.checked(bounds, datafit, noisy, first_A)
+    level = noise_level(scheme, clean, noisy, first_A)
+    force = extras.force(clean, noisy, first_A) or level
+    if stream is None:
+        source = _shuffled_pairs(scheme, clean, noisy, A, extras, min(batch_size, len(clean)), border, devices)
+    else:
+        # Another first batch must not change the step size of a run that resumes.
+        level, force = (level, force) if resume is None else resume.settings.get(FIRST_NOISE, (level, force))
+        source = stream.as_source(extras, border, devices, {FIRST_NOISE: [level, force]})
+    source.settings[fingerprint.DETAILS] |= fingerprint.of_loss(loss, clean.shape[1:], border, clean.dtype)
     if optimizer is None:
         optimizer = in_dct_basis(default_optimizer(W, force, epochs * len(source.sizes)))
     if zero_mean:
         W, optimizer = without_mean(W), keeping_mean(optimizer)
     if options is None:
         is_composite = terms.is_composite(scheme.penalty, *extras)
-        options = composite_options(W, level / force) if is_composite else default_options(W, A)
-    validate = None if validation is None else _validator(scheme, validation, A, extras, exact(options))
+        options = composite_options(W, level / force) if is_composite else default_options(W, first_A)
+    validate = None if validation is None else validator(scheme, validation, A, extras, exact(options), loss)
     return run_epochs(
         W, source, devices, key=key, optimizer=optimizer, epochs=epochs, options=options,
-        validate=validate, callback=callback, resume=resume,
+        validate=validate, callback=callback, resume=resume, loss=loss, patience=patience,
     )  # fmt: skip
-
-
-def _checked_pairs(role: str, scheme: Scheme, clean: Any, noisy: Any, A: ForwardModel) -> tuple[Array, Array]:
-    clean = as_array(f"{role}clean", clean, complex_allowed=True)
-    noisy = as_array(f"{role}noisy", noisy, complex_allowed=True)
-    batch, W = arguments.fit_together(scheme.penalty, A, noisy)
-    if len(batch) != 1 or clean.shape != batch + W.shape or not len(clean):
-        raise ValueError(
-            f"{role}clean has shape {clean.shape} and {role}noisy has shape {noisy.shape}. "
-            f"They must hold the same number of signals, at least one, each clean one of shape {W.shape}."
-        )
-    noisy = A.with_own(arguments.own_arrays_for(A, noisy)).measured(noisy)
-    for name, values in (("clean", clean), ("noisy", noisy)):
-        bad = int(jnp.sum(~everywhere(jnp.isfinite(values))))
-        if bad:
-            raise ValueError(f"{bad} of the {len(values)} {role}{name} signals hold NaN or inf. Remove those pairs.")
-    dtype = working_dtype(noisy)
-    if arguments.has_complex_signal(A, noisy, W.shape):
-        return as_complex(clean, dtype), as_complex(noisy, dtype)
-    if jnp.iscomplexobj(clean):
-        raise TypeError(
-            f"{role}clean is complex, but x is real for this {role}noisy and A. Make both complex, or neither."
-        )
-    return clean.astype(dtype), noisy if jnp.iscomplexobj(noisy) else noisy.astype(dtype)
-
-
-def _noise_level(scheme: Scheme, clean: Array, noisy: Array, A: ForwardModel) -> float:
-    """The scale that W should have: the noise as it reaches the signal, or failing that W's own."""
-    noise = A.adjoint(noisy - A.apply(clean))
-    largest = float(jnp.max(jnp.abs(noise)))
-    if largest > 1e-5 * float(jnp.max(jnp.abs(clean - jnp.mean(clean)))):
-        return largest * float(jnp.sqrt(jnp.mean(jnp.abs(noise / largest) ** 2)))
-    sizes = [float(jnp.max(jnp.abs(leaf), initial=0)) for leaf in jax.tree.leaves(parameters_of(scheme.W))]
-    return max(sizes, default=0) or 1.0
 
 
 def _shuffled_pairs(
@@ -182,22 +172,3 @@ def _shuffled_pairs(
     shared = A.with_own(dict.fromkeys(by_pair)), shared_extras
     data = devices.split((clean, noisy, by_pair, own_extras))
     return Source(plan, visit, sizes, shared, data, devices.split(warm), settings)
-
-
-def _validator(
-    scheme: Scheme, validation: tuple[Any, ...], A: ForwardModel, extras: Extras, options: Options
-) -> Callable[[Any], Array]:
-    if not isinstance(validation, tuple | list) or len(validation) not in (2, 3):
-        raise ValueError("validation must be a tuple (clean, noisy), or (clean, noisy, A) to give it its own A.")
-    if len(validation) == 3:
-        A = as_forward_model(validation[2])
-    clean, noisy = _checked_pairs("validation ", scheme, validation[0], validation[1], A)
-    terms.check_datafit(extras.datafit, noisy, A)
-    peak = float(jnp.max(jnp.abs(clean)) if jnp.iscomplexobj(clean) else jnp.ptp(clean)) or 1.0
-
-    @jax.jit
-    def mean_psnr(W: Any, clean: Array, noisy: Array, A: Any, extras: Extras) -> Array:
-        x = as_scheme(W).solve(noisy, A=A, options=options, **extras._asdict()).x
-        return jnp.mean(psnr(x, clean, peak=peak, axis=signal_axes(clean)))
-
-    return lambda W: mean_psnr(W, clean, noisy, A, extras)

@@ -17,6 +17,8 @@ from jax_blorc.reweighting.scheme import as_scheme
 from jax_blorc.solver.api import DEFAULTS
 from jax_blorc.solver.options import Options, Solution, WarmStart
 
+Loss = Callable[[Array, Array], Array]  # Of one signal's x and its clean version.
+
 
 class TrainState(NamedTuple):
     """What training goes on from."""
@@ -29,7 +31,7 @@ class TrainState(NamedTuple):
 class StepInfo(NamedTuple):
     """What one step saw."""
 
-    loss: Array  # The batch mean of ½‖x − clean‖², before the update.
+    loss: Array  # The batch mean of the loss, before the update.
     unconverged: Array  # How many solves, forward or backward, stopped short of their tolerance.
     skipped: Array  # Whether the step was dropped because its loss or gradient was not finite.
     solution: Solution  # A warm start for the next visit to these pairs.
@@ -48,6 +50,7 @@ class Batch(NamedTuple):
     links: Array | None = None  # If the pairs are channels of the same signals; see `reweighting/links.py`.
     bounds: Any = None
     datafit: Any = None
+    loss: Loss | None = None  # A function, so a batch with one cannot be an argument of `jit`.
 
 
 class Sums(NamedTuple):
@@ -79,6 +82,7 @@ def train_step(
     include: Array | None = None,
     border: int = 0,
     axis_name: str | None = None,
+    loss: Loss | None = None,
 ) -> tuple[TrainState, StepInfo]:
     """Solve for a batch, differentiate the loss in closed form, and update W. Pure; never warns.
 
@@ -90,12 +94,13 @@ def train_step(
         include: Which pairs count, so that a short batch can be padded.
         border: How many samples at each edge the loss leaves out.
         axis_name: Inside `shard_map(..., check_vma=False)`, the mesh axis that shares the batch.
+        loss: As for `fit`.
     """
     clean = jnp.asarray(clean)
     if clean.ndim != as_scheme(state.W).penalty.signal_rank + 1:
         raise ValueError(f"clean must be a batch of signals along one leading axis, but has shape {clean.shape}.")
     include = jnp.ones(clean.shape[0], bool) if include is None else include
-    batch = Batch(clean, noisy, include, A, warm_start, border, bounds=bounds, datafit=datafit)
+    batch = Batch(clean, noisy, include, A, warm_start, border, bounds=bounds, datafit=datafit, loss=loss)
     return step_on(state, batch, optimizer, options, axis_name)
 
 
@@ -109,6 +114,16 @@ def step_on(
     sums = over_devices(sums)
     state, skipped = descend(state, sums, optimizer, lambda W: over_devices(summed_loss(W, batch, options)[0]))
     return state, StepInfo(sums.loss / sums.pairs, sums.unconverged, skipped, solution)
+
+
+def losses_of(loss: Loss, x: Array, clean: Array) -> Array:
+    """For each signal of a batch."""
+    if not callable(loss):
+        raise TypeError(f"loss must be a function of (x, clean), but is {loss!r}.")
+    losses = jax.vmap(lambda *pair: jnp.sum(loss(*pair)))(x, clean)
+    if not jnp.issubdtype(losses.dtype, jnp.floating):
+        raise TypeError(f"loss must return real floats, but returned {losses.dtype}.")
+    return losses.astype(x.real.dtype)
 
 
 def summed_loss(W: Any, batch: Batch, options: Options, probe: Array | float = 0.0) -> tuple[Array, Solution]:
@@ -126,8 +141,13 @@ def summed_loss(W: Any, batch: Batch, options: Options, probe: Array | float = 0
         raise TypeError(
             "clean is complex, but the reconstructions are real. Give complex measurements, or real clean data."
         )
-    error = jnp.where(each(batch.include, clean), solution.x - clean.astype(solution.x.dtype), 0)
     inner = (slice(None), *(slice(batch.border, size - batch.border) for size in clean.shape[1:]))
+    if batch.loss is not None:
+        # A pair that only pads the batch may have a loss without a gradient, which must not reach the solve.
+        x = jnp.where(each(batch.include, clean), solution.x, lax.stop_gradient(solution.x))
+        losses = losses_of(batch.loss, x[inner], clean[inner].astype(x.dtype))
+        return jnp.sum(jnp.where(batch.include, losses, 0)), solution
+    error = jnp.where(each(batch.include, clean), solution.x - clean.astype(solution.x.dtype), 0)
     squares = jnp.sum((error * error.conj()).real[inner], axis=signal_axes(error))
     if batch.level is not None:
         # The few signals that A does not determine would drown the others. Above the noise, errors count in decibels.

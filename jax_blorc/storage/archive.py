@@ -24,7 +24,14 @@ T = TypeVar("T")
 
 VERSIONS = {"model": 4, "checkpoint": 4}
 LOWEST_WRITTEN = {"model": 3, "checkpoint": 1}
-FIRST_VERSION_WITH = {"indices": 2, "dilations": 3, "grouped": 4, "parts": 4, "axes": 4}  # In a member's name.
+FIRST_VERSION_WITH = {
+    "indices": 2,
+    "dilations": 3,
+    "grouped": 4,
+    "parts": 4,
+    "axes": 4,
+    "best": 4,
+}  # In a member's name.
 LARGEST_BYTES = {"model": 2**31, "checkpoint": 2**34}
 
 

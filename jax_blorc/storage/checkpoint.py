@@ -36,7 +36,7 @@ def load_checkpoint(path: Path) -> FitResult:
         W, history = unpack_learned(arrays)
         if history is None:
             raise KeyError("history")
-        groups = ("training", "warm", "key")
+        groups = ("training", "warm", "key") + ("best",) * ("best" in header["state"])
         state = {g: [arrays[f"state.{g}.{index}"] for index in range(header["state"][g])] for g in groups}
         return FitResult(W, history, state, dict(header["settings"]))
 
