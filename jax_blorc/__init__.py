@@ -25,6 +25,7 @@ from jax_blorc.solver.options import ConvergenceWarning, Options, Solution, Stat
 from jax_blorc.stacks.harm import HarmWarning
 from jax_blorc.storage.checkpoint import load_checkpoint, save_checkpoint
 from jax_blorc.storage.model_file import load, pretrained, save
+from jax_blorc.tuning.tune import tune
 
 released_paths.register()
 
@@ -71,5 +72,6 @@ __all__ = [
     "train_step",
     "transforms",
     "trends",
+    "tune",
     "which_method",
 ]

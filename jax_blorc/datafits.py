@@ -20,6 +20,7 @@ from jax_blorc.penalties.terms.smooth import Counts, Smooth
 __all__ = ["Datafit", "Huber", "Logistic", "Poisson", "Quadratic", "Quantile"]
 
 LONG_STEP = 1e3  # Of the proximal map from zero that gives a first prediction.
+LEAST_HELD_OUT_MEAN = 0.05  # Of one count, or of the mean count if that is less.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Datafit(abc.ABC):
     weights: Any = dataclasses.field(default=None, kw_only=True)
 
     takes_complex: ClassVar[bool] = False  # Whether it has a meaning for each part of complex data.
+    usual_loss: ClassVar[float] = 0.5  # Above its least, for a log-likelihood. 0 if it has the data's units.
 
     @abc.abstractmethod
     def loss(self, prediction: Array, y: Array) -> Array:
@@ -47,6 +49,10 @@ class Datafit(abc.ABC):
         zero = jnp.zeros_like(y)
         return Smooth(jnp.ones_like(y), self._slope(y)).proximal(zero, jnp.full_like(y, LONG_STEP), guess=zero)
 
+    def held_out_loss(self, prediction: Array, y: Array) -> Array:
+        """For cross-validation, where the fit has not seen y."""
+        return self.loss(prediction, y)
+
     def as_term(self, y: Array, weights: Array) -> tuple[Term, Array]:
         """For the solver: a term, and the prediction at which that term's argument is zero."""
         return Smooth(weights, self._slope(y)), jnp.zeros_like(y)
@@ -56,6 +62,8 @@ class Datafit(abc.ABC):
 
 
 class _OfResidual(Datafit):
+    usual_loss = 0.0
+
     def first_prediction(self, y: Array) -> Array:
         return y
 
@@ -130,6 +138,11 @@ class Poisson(Datafit):
 
     def first_prediction(self, y: Array) -> Array:
         return y - self.background
+
+    def held_out_loss(self, prediction: Array, y: Array) -> Array:
+        """A mean of zero would make one stray count outweigh all other samples."""
+        least = LEAST_HELD_OUT_MEAN * jnp.minimum(jnp.mean(y), 1)
+        return self.loss(jnp.where(y > 0, jnp.maximum(prediction, least - self.background), prediction), y)
 
     def as_term(self, y: Array, weights: Array) -> tuple[Term, Array]:
         return Counts(weights, y), -self.background

@@ -43,8 +43,7 @@ class BandedMatrix(Sparse):
         depth = int(np.max(channels[starts < samples], initial=0)) + 1
         if not 1 < taps <= MOST_TAPS or depth > MOST_ROWS:
             return None
-        places = (jnp.asarray(own, jnp.int32) for own in (channels, starts))
-        return cls(W.values, W.rows, W.columns, W.size, *places, band_shape=(depth, taps))
+        return cls(W.values, W.rows, W.columns, W.size, jnp.int32(channels), jnp.int32(starts), (depth, taps))
 
     @property
     def band_count(self) -> int:  # type: ignore[override]
@@ -78,5 +77,4 @@ def _from_dense(value: Any) -> Sparse | None:
     if matrix.dtype.kind not in "fiub" or np.count_nonzero(matrix) > MOST_TAPS * len(matrix):
         return None
     rows, columns = np.nonzero(matrix)
-    places = (jnp.asarray(own, jnp.int32) for own in (rows, columns))
-    return Sparse(as_floats("W", matrix[rows, columns]), *places, size=matrix.shape)
+    return Sparse(as_floats("W", matrix[rows, columns]), jnp.int32(rows), jnp.int32(columns), matrix.shape)

@@ -4,10 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jax_blorc.operators.banded import BandedMatrix
 from jax_blorc.operators.dense import Dense
 from jax_blorc.operators.forward.base import ForwardModel, Identity
+from jax_blorc.operators.forward.derived import Thinned
+from jax_blorc.operators.forward.mask import Mask
 from jax_blorc.operators.regularizers.base import Regularizer
 from jax_blorc.operators.regularizers.convolution import Convolution
 from jax_blorc.operators.regularizers.diagonal import Diagonal
@@ -44,6 +47,13 @@ def as_forward_model(A: Any) -> ForwardModel:
     if callable(A):
         raise TypeError("A is a bare function. Wrap it as LinearFunction(function, shape of x).")
     return Sparse.of("A", A, complex_allowed=True) or Dense.of("A", A, complex_allowed=True)
+
+
+def with_samples_kept(A: ForwardModel, kept: jax.Array) -> ForwardModel:
+    """A for a part of the measurements, of the same kind if it can be, so that the same methods serve."""
+    if isinstance(A, Identity | Mask):
+        return Mask(kept if isinstance(A, Identity) else jnp.logical_and(*jnp.broadcast_arrays(A.observed, kept)))
+    return Dense(A.matrix * kept[:, None]) if isinstance(A, Dense) else Thinned(A, kept)
 
 
 def from_stored(name: str, arrays: Mapping[str, Any]) -> Regularizer:

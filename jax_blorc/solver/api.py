@@ -64,7 +64,7 @@ def solve(
     `x` is differentiable in W, y, weights, A, the bounds and the data term's arrays. Read `converged`: this function
     warns only of a derivative that did not converge.
     """
-    problem, warm = _checked(W, y, A, weights, bounds, datafit, options), arguments.as_warm_start(warm_start)
+    problem, warm = posed(W, y, A, weights, bounds, datafit, options), arguments.as_warm_start(warm_start)
     return _solve_channels(problem, channel_axis, warm, options, only_x=False)
 
 
@@ -83,7 +83,7 @@ def denoise(
     >>> denoise([[1.0, 0.0], [0.0, 1.0]], [3.0, -1.5]).round(3).tolist()
     [2.0, -0.5]
     """
-    problem = _checked(W, y, None, weights, bounds, datafit, options)
+    problem = posed(W, y, None, weights, bounds, datafit, options)
     return _solve_channels(problem, channel_axis, None, options, only_x=True).x
 
 
@@ -98,7 +98,7 @@ def reconstruct(
     options: Options = DEFAULTS,
 ) -> Array:
     """argmin ½‖Ax − y‖² + ‖Wx‖₁, with a `ConvergenceWarning` if it is not reached. See `solve`."""
-    return _solve(*_checked(W, y, A, weights, bounds, datafit, options), None, options, only_x=True).x
+    return _solve(*posed(W, y, A, weights, bounds, datafit, options), None, options, only_x=True).x
 
 
 def which_method(
@@ -122,7 +122,7 @@ def which_method(
     """
     if platform not in (None, "cpu", "gpu", "tpu"):
         raise ValueError(f'platform must be "cpu", "gpu", "tpu" or None, but is {platform!r}.')
-    problem = _checked(W, y, A, None, bounds, datafit, options)
+    problem = posed(W, y, A, None, bounds, datafit, options)
 
     def setup_of(W: Regularizer, y: Array, A: ForwardModel) -> Setup | Operators:
         if tied := W.tied():
@@ -154,7 +154,7 @@ class Posed(NamedTuple):
     datafit: Datafit | None
 
 
-def _checked(W: Any, y: Any, A: Any, weights: Any, bounds: Any, datafit: Any, options: Options) -> Posed:
+def posed(W: Any, y: Any, A: Any, weights: Any, bounds: Any, datafit: Any, options: Options) -> Posed:
     (W, y, A), datafit = arguments.checked(W, y, A, options), terms.as_datafit(datafit)
     terms.check_datafit(datafit, y, A)
     return Posed(W, y, A, None if weights is None else W.checked_weights(weights), terms.as_bounds(bounds), datafit)

@@ -123,3 +123,27 @@ class Tied(Derived):
     def curvature(self, shape: Shape, like: Array) -> Curvature:
         own = self.A.curvature(self.ties.shape, like)
         return Curvature(own.gain * len(self.ties) / self.count, own.typical, exact=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Thinned(Derived):
+    """`A` with only the measurements that are `kept`."""
+
+    A: ForwardModel
+    kept: Array
+
+    def apply(self, x: Array) -> Array:
+        return self._thinned(self.A.apply(x))
+
+    def adjoint(self, y: Array) -> Array:
+        return self.A.adjoint(self._thinned(y))
+
+    def shapes(self, data: Shape, rank: int, dtype: Any) -> tuple[Shape, Shape]:
+        return self.A.shapes(data, rank, dtype)
+
+    def nearest_spectrum(self, shape: Shape) -> Array | None:
+        return self.A.nearest_spectrum(shape)
+
+    def _thinned(self, y: Array) -> Array:
+        return jnp.where(jnp.broadcast_to(self.kept, y.shape), y, 0)

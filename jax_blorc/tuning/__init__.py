@@ -1,0 +1,1 @@
+"""Choose the strength of a penalty from the data alone."""

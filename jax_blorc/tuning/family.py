@@ -1,0 +1,112 @@
+"""One problem at every strength."""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_blorc.datafits import Datafit, Quadratic
+from jax_blorc.numerics.arrays import Shape, cast_floats, working_dtype
+from jax_blorc.operators.forward.base import ForwardModel
+from jax_blorc.operators.kinds import with_samples_kept
+from jax_blorc.operators.parts import by_parts
+from jax_blorc.operators.regularizers.base import Regularizer
+from jax_blorc.solver.api import posed, solve
+from jax_blorc.solver.inputs import arguments, terms
+from jax_blorc.solver.options import Options, Solution, WarmStart, out_of_reach
+
+
+class Family(NamedTuple):
+    """Its arrays have the full shapes of y and of Wx. A strength has the shape of the batch."""
+
+    W: Regularizer
+    y: Array
+    A: ForwardModel
+    weights: Array
+    bounds: terms.Bounds
+    datafit: Datafit | None
+
+    @classmethod
+    def of(cls, W: Any, y: Any, A: Any, weights: Any, bounds: Any, datafit: Any, options: Options) -> "Family":
+        W, y, A, weights, bounds, datafit = posed(W, y, A, weights, bounds, datafit, options)
+        _, A, signals, *_ = arguments.fitted(W, y, A, weights, None)
+        y = A.with_own(signals.own_arrays).measured(signals.y)
+        if not jnp.isfinite(y).all():
+            raise ValueError("y holds NaN or inf. For missing samples, pass A=Mask(np.isfinite(y)).")
+        return cls(cast_floats(W, working_dtype(y)), y, A, signals.weights, bounds, datafit)
+
+    @property
+    def batch(self) -> Shape:
+        return arguments.fit_together(self.W, self.A, self.y)[0]
+
+    @property
+    def is_composite(self) -> bool:
+        return terms.is_composite(self.W, self.bounds, self.datafit)
+
+    @property
+    def data_term(self) -> Datafit:
+        return terms.for_samples(self.datafit or Quadratic(), self.y.shape, self.y.real.dtype)
+
+    @property
+    def sample_weights(self) -> np.ndarray:
+        """Zero where y holds no data."""
+        seen = self.A.measured(jnp.ones_like(self.y)) != 0
+        return np.where(seen, np.asarray(self.data_term.weights, float), 0)
+
+    def cold_start(self) -> WarmStart:
+        shape = self.batch + tuple(arguments.fit_together(self.W, self.A, self.y)[1].shape)
+        is_complex = arguments.has_complex_signal(self.A, self.y, shape[len(self.batch) :])
+        dtype = jnp.promote_types(self.y.real.dtype, jnp.complex64) if is_complex else self.y.real.dtype
+        return WarmStart(jnp.full(shape, out_of_reach(dtype), dtype), jnp.zeros(self.weights.shape, dtype))
+
+    def solved(self, strength: Any, start: WarmStart | None, options: Options) -> Solution:
+        strength = jnp.asarray(strength, self.y.real.dtype)
+        weights = jnp.expand_dims(strength, range(strength.ndim, self.weights.ndim)) * self.weights
+        extras: dict[str, Any] = {"bounds": self.bounds, "datafit": self.datafit}
+        return solve(self.W, self.y, A=self.A, weights=weights, warm_start=start, options=options, **extras)
+
+    def without(self, held_out: np.ndarray) -> "Family":
+        """`held_out` is shaped like one signal's y."""
+        if not self.is_composite:
+            return self._replace(A=with_samples_kept(self.A, jnp.asarray(~held_out)))
+        datafit, kept = self.data_term, np.broadcast_to(~held_out, self.y.shape)
+        return self._replace(datafit=dataclasses.replace(datafit, weights=datafit.weights * kept))
+
+    def row_sizes(self) -> np.ndarray:
+        """About the norm of each weighted row."""
+        noise = np.random.default_rng(0).normal(size=self.cold_start().x.shape)
+        return np.abs(np.asarray(self.W.apply(jnp.asarray(noise, self.y.real.dtype)), float) * np.asarray(self.weights))
+
+    def likely_strength(self) -> np.ndarray:
+        """At which the rows pull about as hard as the data would on a constant prediction."""
+        datafit, axes = self.data_term, tuple(range(len(self.batch), self.y.ndim))
+
+        def slopes(y: Array, share_of_mean: float) -> Array:
+            mean = jnp.mean(datafit.first_prediction(y), axes, where=datafit.weights > 0, keepdims=True)
+            constant = jnp.broadcast_to(share_of_mean * mean, y.shape)
+            return jnp.nan_to_num(jax.grad(lambda own: jnp.sum(datafit.weights * datafit.loss(own, y)))(constant))
+
+        def largest_force(share_of_mean: float) -> np.ndarray:
+            force = self.A.adjoint(by_parts(functools.partial(slopes, share_of_mean=share_of_mean), self.y))
+            return for_each_signal(np.abs(np.asarray(force)), self.batch).max(axis=-1).astype(float)
+
+        force, sizes = largest_force(1.0), for_each_signal(self.row_sizes(), self.batch)
+        force = force if force.all() else np.where(force > 0, force, largest_force(0.5))
+        if not sizes.any(axis=-1).all():
+            raise ValueError("W has no row with a weight, so there is no strength to choose.")
+        return np.where(force > 0, force, 1) / np.nanmedian(np.where(sizes > 0, sizes, np.nan), axis=-1)
+
+
+def for_each_signal(values: Any, batch: Shape) -> np.ndarray:
+    """With one axis after those of the batch."""
+    return np.asarray(values).reshape(*batch, math.prod(values.shape[len(batch) :]))
+
+
+def along(values: np.ndarray, like: Any) -> np.ndarray:
+    """One value for each signal, shaped to broadcast against `like`."""
+    return np.reshape(values, np.shape(values) + (1,) * (np.ndim(like) - np.ndim(values)))

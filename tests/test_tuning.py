@@ -1,0 +1,137 @@
+"""`tune`, and the estimators that are built on it."""
+
+import jax
+import numpy as np
+import pytest
+from references import relative_error, rms, steps
+from scipy import ndimage
+from sklearn.linear_model import Lasso
+from sklearn.utils.estimator_checks import check_estimator
+
+import jax_blorc as blorc
+from jax_blorc.estimators import GeneralizedLasso, TrendFilter
+from jax_blorc.transforms import total_variation, trend
+
+
+def decibels_lost(tuned, clean):
+    return 20 * np.log10(rms(tuned.x, clean) / min(rms(x, clean) for x in tuned.path.x))
+
+
+@pytest.fixture
+def regression(rng):
+    A, clean = rng.normal(size=(80, 40)), 1.0 * (np.arange(40) < 5)
+    return A, clean, rng.normal(A @ clean)
+
+
+@pytest.mark.parametrize("sigma", [1.0, None])
+def test_a_lasso_from_zero_downwards_with_a_refit(regression, sigma):
+    (A, clean, y), W = regression, np.eye(40)
+    tuned = blorc.tune(W, y, A=A, sigma=sigma)
+    assert decibels_lost(tuned, clean) < 1 and tuned.path.strengths[0] == pytest.approx(np.abs(y @ A).max(), rel=0.01)
+    assert tuned.path.degrees_of_freedom.tolist() == np.count_nonzero(tuned.path.x, axis=1).tolist()
+    assert relative_error(tuned.x, Lasso(tuned.strength / 80, fit_intercept=False, tol=1e-12).fit(A, y).coef_) < 1e-6
+    simple = blorc.tune(W, y, A=A, sigma=sigma, rule="one-standard-error", refit=True)
+    kept = np.asarray(simple.solution.x) != 0
+    assert simple.strength > tuned.strength and not np.any(simple.x[~kept])
+    np.testing.assert_allclose(simple.x[kept], np.linalg.lstsq(A[:, kept], y)[0], atol=1e-6)
+
+
+@pytest.mark.partly_slow
+@pytest.mark.parametrize("sigma", [0.1, None])
+def test_each_signal_gets_its_own_strength_in_any_units(rng, sigma):
+    clean, y = (own.ravel() for own in steps(rng, 1, 60))
+    clean, y, units = clean.repeat(5), np.float32(rng.normal(clean.repeat(5), 0.1)), np.float32([[1], [2.0**-40]])
+    with jax.enable_x64(False):
+        tuned = blorc.tune(total_variation(1, 1e6), units * y, sigma=sigma and sigma * units)
+    assert tuned.x.dtype == np.float32 and tuned.strength[1] / tuned.strength[0] == pytest.approx(2.0**-40, rel=1e-3)
+    assert rms(tuned.x[0], clean) < 1.1 * min(rms(x, clean) for x in tuned.path.x[0]) < 0.07
+
+
+def test_it_compiles_once(rng, caplog):
+    y = rng.normal(np.sin(np.arange(151) / 9), 0.1)
+    with jax.log_compiles():
+        blorc.tune(trend(np.arange(151), 1), y, sigma=0.1)
+    assert sum("Compiling jit(_solve)" in line for line in caplog.messages) == 1
+
+
+def test_held_out_samples_at_jumps_do_not_drown_the_others(rng):
+    clean = steps(rng, 1, 60)[0].ravel().repeat(5)
+    assert decibels_lost(blorc.tune(total_variation(1), rng.normal(clean, 0.003)), clean) < 0.5
+
+
+@pytest.mark.slow
+def test_a_fine_oscillation_is_not_passed_over(rng):
+    clean = np.sin(np.arange(3000) / 3) + np.arange(3000) / 1000
+    assert rms(blorc.tune(trend(np.arange(3000), 1), rng.normal(clean, 0.3), sigma=0.3).x, clean) < 0.2
+
+
+@pytest.mark.slow
+def test_the_degrees_of_freedom_of_an_image_are_its_regions(rng):
+    clean = np.kron(rng.random((2, 2)), np.ones((5, 5)))
+    tuned = blorc.tune(total_variation(2), rng.normal(clean, 0.1), sigma=0.1)
+    for x, freedom in zip(tuned.path.x, tuned.path.degrees_of_freedom, strict=True):
+        assert freedom == pytest.approx(1 + np.sum(np.diff(np.sort(x, None)) > 1e-6), abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["counts", "gaps", "blur", "complex", "groups"])
+def test_other_problems(rng, kind):
+    clean, W, problem = np.repeat([2.0, 12, 8, 0.5, 5, 10, 3, 7, 12, 6], 20), total_variation(1), {}
+    y = rng.normal(clean, 2)
+    if kind == "counts":
+        y, problem = rng.poisson(clean), {"datafit": blorc.datafits.Poisson(), "bounds": (0, None)}
+    elif kind == "gaps":
+        y = np.where(rng.random(200) < 0.9, y, np.nan)
+        problem = {"A": blorc.Mask(np.isfinite(y)), "sigma": 2.0}
+    elif kind == "blur":
+        y, problem = rng.normal(ndimage.uniform_filter1d(clean, 3, mode="wrap"), 2), {"A": blorc.Blur(np.ones(3) / 3)}
+    elif kind == "complex":
+        y, problem = y + 1j * rng.normal(0, 2, 200), {"sigma": 2.0}
+    else:
+        W, problem = blorc.Grouped(np.diff(np.eye(200), axis=0), np.arange(199) // 2), {"sigma": 2.0}
+    tuned = blorc.tune(W, y, **problem)
+    errors = [np.linalg.norm(x - clean) for x in (tuned.x, *tuned.path.x)]
+    assert np.ptp(tuned.path.x[0].real) < 1e-4 and errors[0] < 1.15 * min(errors)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"sigma": 0}, "positive"),
+        ({"sigma": np.ones(3)}, "broadcast"),
+        ({"rule": "1se"}, "rule"),
+        ({"folds": 1}, "folds"),
+    ],
+)
+def test_bad_arguments(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        blorc.tune(np.eye(4), np.ones(4), **arguments)
+
+
+def test_nan_and_tracers_are_refused():
+    with pytest.raises(ValueError, match="Mask"):
+        blorc.tune(np.eye(2), np.array([1, np.nan]))
+    with pytest.raises(TypeError, match="not under jit"):
+        jax.jit(blorc.tune)(np.eye(2), np.ones(2))
+
+
+def test_the_lasso_estimator_agrees_with_scikit_learn(regression):
+    A, _, y = regression
+    ours, theirs = GeneralizedLasso(0.1).fit(A + 1, y + 3), Lasso(0.1, tol=1e-12).fit(A + 1, y + 3)
+    assert relative_error(ours.predict(A), theirs.predict(A)) < 1e-7
+
+
+@pytest.mark.slow
+def test_the_trend_estimator_finds_a_knot(rng):
+    times = rng.uniform(0, 10, (300, 1))
+    fitted = TrendFilter().fit(times, rng.normal(np.abs(times[:, 0] - 4), 0.1))
+    assert np.abs(fitted.knots_ - 4).min() < 0.2
+    np.testing.assert_allclose(fitted.predict([[2], [7]], derivative=1), [-1, 1], atol=0.1)
+    assert fitted.predict([[11]]) == pytest.approx(7, abs=0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("estimator", [GeneralizedLasso(), TrendFilter(0.01)])
+def test_scikit_learns_own_checks(estimator):
+    results = check_estimator(estimator, on_skip=None)
+    assert sum(result["status"] == "passed" for result in results) > 40
