@@ -85,6 +85,15 @@ def test_trend_benchmark_is_certified(tmp_path):
     assert numbers["error"] < 1e-8 and numbers["Clarabel, primal"]["error"] < 1e-4
 
 
+def test_tuning_benchmark(tmp_path):
+    (numbers,) = run("tuning", tmp_path).values()
+    assert numbers["SURE"][0] < 0.5 and numbers["cross-validation"][0] < 0.5
+
+
+def test_benchmark_of_coloured_noise(tmp_path):
+    assert min(own["worst lead"] for own in run("denoising.coloured_series", tmp_path).values()) > 0
+
+
 def test_composite_benchmark_agrees_with_its_peer(tmp_path):
     (numbers,) = run("speed.composite", tmp_path).values()
     assert numbers["converged"] and -1e-10 < numbers["Clarabel"]["excess cost"] < 1e-5

@@ -13,8 +13,8 @@ from scipy import ndimage
 from skimage import data
 
 import jax_blorc as blorc
-from experiments import common
-from experiments.denoising import any_series, harm, harm_cases
+from experiments import common, tuning
+from experiments.denoising import any_series, coloured_series, harm, harm_cases
 from experiments.exactness import properties, real_sizes
 from experiments.internals.problems import (
     Case,
@@ -81,6 +81,12 @@ def lassos() -> Score:
             solved = functools.partial(blorc.solve, np.eye(300), y, A=A, weights=share * np.abs(y @ A).max())
             times.append(min(common.timed(solved)[1] for _ in range(5)))
     return {"ms, geometric mean": 1e3 * np.exp(np.mean(np.log(times)))}
+
+
+def tuning_problems() -> Score:
+    with jax.enable_x64(True):
+        rows = [tuning.losses(kind, seed) for kind in tuning.KINDS if "image" not in kind for seed in range(4)]
+    return {f"{name}, dB lost": float(np.mean([row[name] for row in rows])) for name in ("SURE", "cross-validation")}
 
 
 def simulated_noise() -> Score:
@@ -151,6 +157,13 @@ SCORES: dict[str, Callable[[], Score]] = {
     "the survey": survey,
     "simulated noise": simulated_noise,
     "synthetic series": synthetic_series,
+    "coloured series": lambda: {
+        f"{noise}, dB": np.mean(
+            [coloured_series.scores(draw, noise, 0.5, 1)[2] for draw in coloured_series.SIGNALS.values()]
+        )
+        for noise in ("autoregressive", "muscle")
+    },
+    "tuning problems": tuning_problems,
     "harm scenes": harm_scenes,
     "simulated measurements": simulated_measurements,
     "training runs": training_runs,

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jax_blorc.cli.console import note
-from jax_blorc.cli.files.document import Document, FileError, Signal
+from jax_blorc.cli.files.document import Document, FileError, Signal, Times
 from jax_blorc.cli.files.reading import read
 from jax_blorc.cli.folders import files_at
 from jax_blorc.models.model import Model
@@ -30,6 +30,7 @@ class Item:
     axes: int
     channel_axis: int | None
     errors: np.ndarray | None = None
+    times: Times | None = None
 
     @property
     def missing(self) -> np.ndarray:
@@ -60,7 +61,9 @@ def read_items(path: Path, arguments: Namespace, model: Model | None = None) -> 
     flags = ("columns", "encoding", "delimiter", "decimal", "header", "missing")
     axes, channel_axis = arguments.axes or (model and model.axes), arguments.channel_axis
     layout: dict[str, Any] = {"axes": axes, "channel_axis": None if channel_axis == "none" else channel_axis}
-    document = read(path, **layout, **{flag: getattr(arguments, flag) for flag in flags})
+    document = read(
+        path, time=getattr(arguments, "time", "none"), **layout, **{flag: getattr(arguments, flag) for flag in flags}
+    )
     fixed = document.signals[0].axes
     if fixed and arguments.axes not in (None, fixed):
         note(f"{path}: can only hold {KINDS[fixed]}, so --axes {arguments.axes} does not apply to it")
@@ -97,7 +100,7 @@ def _settle(signal: Signal, label: str, arguments: Namespace, model: Model | Non
     if model is not None and model.axes != axes:
         raise FileError(f"{label}: holds {KINDS[axes]}, but the model is for {KINDS[model.axes]}; give another --model")
     errors = None if signal.errors is None else signal.errors.reshape(values.shape)
-    return Item(label, values, axes, channel_axis, errors)
+    return Item(label, values, axes, channel_axis, errors, signal.times)
 
 
 def read_all(path: Path, arguments: Namespace, model: Model | None = None) -> list[Item]:

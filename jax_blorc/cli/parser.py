@@ -105,6 +105,10 @@ def build_parser() -> argparse.ArgumentParser:
     noise.add_argument("--sigma", type=non_negative_number, help="white noise of this level (default: measure it)")
     noise.add_argument("--white", action="store_true", help=white_help)
     _add_guard(denoise)
+    denoise.add_argument("--outliers", action="store_true", help="remove spikes and hot pixels (default: keep them)")
+    denoise.add_argument(
+        "--time", metavar="COLUMN", help="the column of a table's times, or none for even spacing (default: find it)"
+    )
     denoise.add_argument(
         "--dtype",
         choices=DTYPES,

@@ -7,7 +7,7 @@ import numpy as np
 
 from jax_blorc.model_training.pairing import Signals, checked_data
 from jax_blorc.noise.description import Noise
-from jax_blorc.noise.measure import noise_of
+from jax_blorc.noise.measure import readings_of
 from jax_blorc.restoring import components
 from jax_blorc.transforms import dct_basis
 
@@ -49,7 +49,7 @@ def _mix(versions: dict[str, np.ndarray], sigma: Any) -> np.ndarray:
         return dct_basis((len(first),))
     channels = versions["noisy"][:, None].astype(np.float64)
     if sigma is None:
-        mix, noise_in = components.of_noise(channels, channels, noise_of(channels, guard=False))
+        mix, noise_in = components.of_noise(channels, channels, readings_of(channels, guard=False)[0])
     else:
         mix, noise_in = components.of_number(channels, float(sigma))
     levels = np.array([noise_in(row).level for row in range(len(mix))])

@@ -14,7 +14,7 @@ from jax_blorc.learning.crops import MakePair
 from jax_blorc.learning.loop import FitResult
 from jax_blorc.noise.description import Noise, curve_of
 from jax_blorc.noise.guard.verdict import is_considerable
-from jax_blorc.noise.measure import SELF_SUFFICIENT, noise_of, readings_of
+from jax_blorc.noise.measure import SELF_SUFFICIENT, readings_of
 from jax_blorc.noise.spectrum import spectrum_of_pure_noise
 from jax_blorc.noise.synthesis import equalised, noise_with_spectrum
 from jax_blorc.noise.white import unguarded_estimate
@@ -155,7 +155,7 @@ def _from_repeats(first: Signals, second: Signals) -> Pairing:
     pairs, levels = [], []
     for index, recordings in enumerate(zip(first, second, strict=True)):
         stack = np.array(recordings, np.float64)
-        stack = equalised(stack, curve_of(noise_of(stack[None], guard=False), 0))
+        stack = equalised(stack, curve_of(readings_of(stack[None], guard=False)[0], 0))
         noise = (stack[0] - stack[1]) / math.sqrt(2)
         if not noise.any():
             raise ValueError(f"noisy[{index}] and repeat[{index}] are the same. Each needs noise of its own.")

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jax_blorc.noise.colour import SERIES_FREQUENCIES, series_amplitude
 from jax_blorc.noise.curve import Curve
 from jax_blorc.noise.mixing import correlation_of
 from jax_blorc.noise.spectrum import FREQUENCIES, amplitude_at, power_of
@@ -22,8 +23,9 @@ class Noise:
         level: For each channel, the standard deviation of one sample, as a root mean square over the data.
         intensity, sigma: (channels, knots). The standard deviation at increasing intensities.
         mix: (channels, channels). Each row combines related channels into a component that is denoised alone.
-        spectrum: (channels, 5). Each component's amplitude at `Noise.frequency`, over that of noise which is
+        spectrum: (channels, 5). Each component's amplitude at `frequencies`, over that of noise which is
             white and independent between the channels.
+        axes: 1 for correlated noise in series, whose spectrum is stated at other frequencies, and otherwise 2.
     """
 
     level: np.ndarray
@@ -31,11 +33,12 @@ class Noise:
     sigma: np.ndarray
     mix: np.ndarray
     spectrum: np.ndarray
+    axes: int = 2
 
-    frequency = FREQUENCIES  # Radial, with the Nyquist frequency at 1.
+    frequency = FREQUENCIES  # The `frequencies` of images, which are radial.
 
     def __post_init__(self) -> None:
-        fields = {name: np.array(value, float) for name, value in vars(self).items()}
+        fields = {name: np.array(value, float) for name, value in vars(self).items() if name != "axes"}
         count, knots = fields["level"].size, fields["sigma"].shape[-1:]
         shapes = [(count,), (count, *knots), (count, *knots), (count, count), (count, len(FREQUENCIES))]
         for (name, value), shape in zip(fields.items(), shapes, strict=True):
@@ -44,7 +47,14 @@ class Noise:
                 raise ValueError(f"{name} must hold finite numbers{'' if signed else ' ≥ 0'} in shape {shape}.")
         if knots < (2,) or (np.diff(fields["intensity"]) <= 0).any():
             raise ValueError("intensity must increase along each row, over two knots or more.")
-        self.__dict__.update(fields)
+        if self.axes not in (1, 2):
+            raise ValueError(f"axes must be 1 or 2, but is {self.axes}.")
+        self.__dict__.update(fields, axes=int(self.axes))
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        """Of the `spectrum`, with the Nyquist frequency at 1."""
+        return SERIES_FREQUENCIES if self.axes == 1 else FREQUENCIES
 
     @property
     def white(self) -> bool:
@@ -79,7 +89,8 @@ class Noise:
         for channel, spectrum in enumerate(channel_spectra(self)):
             label = f"channel {channel}"
             curve_axes.plot(self.intensity[channel], self.sigma[channel], label=label)
-            spectrum_axes.plot(frequency, self.level[channel] * amplitude_at(spectrum, frequency), label=label)
+            amplitude = (series_amplitude if self.axes == 1 else amplitude_at)(spectrum, frequency)
+            spectrum_axes.plot(frequency, self.level[channel] * amplitude, label=label)
         curve_axes.set(title="noise curve", xlabel="intensity", ylabel="standard deviation")
         spectrum_axes.set(title="noise spectrum", xlabel="frequency (1 = Nyquist)", ylabel="amplitude")
         for axes in panels:
@@ -133,10 +144,12 @@ def _curve_in_words(noise: Noise) -> str:
 def _spectrum_in_words(noise: Noise) -> str:
     if noise.white:
         return "white"
-    spectrum = channel_spectra(noise)[np.argmax(noise.level)]
+    spectrum = channel_spectra(noise)[np.argmax(noise.level * (np.ptp(channel_spectra(noise), axis=1) > 0))]
     across, down = (np.indices((48, 48)) + 0.5) / 48
-    power = amplitude_at(spectrum, np.hypot(across, down)) ** 2
-    correlation = np.average(np.cos(np.pi * across), weights=power)
+    amplitude = (
+        series_amplitude(spectrum, across) if noise.axes == 1 else amplitude_at(spectrum, np.hypot(across, down))
+    )
+    correlation = np.average(np.cos(np.pi * across), weights=amplitude**2)
     return f"correlated between neighbours ({correlation:.0%})" if correlation > 0.1 else "nearly white"
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jax_blorc.noise.colour import Colour, colour_of, variance_of
 from jax_blorc.noise.curve import Curve, fitted_curve, window_readings
 from jax_blorc.noise.description import Noise
 from jax_blorc.noise.guard.verdict import guarded, guarded_mosaic, is_considerable
@@ -44,7 +45,7 @@ def measure_noise(
         white: Take the noise to be white and the same at every intensity, and measure only its levels.
         guard: If what was measured may be part of the scene, warn and return only the white noise that is certain.
 
-    Correlation is measured in images. The noise of series and volumes is taken to be white.
+    Correlation is measured in images and series. The noise of volumes is taken to be white.
     """
     channels = Layout.of(data, axes, channel_axis).channels
     if not channels.size:
@@ -55,6 +56,8 @@ def measure_noise(
 def noise_of(channels: np.ndarray, white: bool = False, guard: bool = True, **kind: bool) -> Noise:
     """Of a (channels, stack, *signal) array. `kind` is for `readings_of`."""
     noise, cautious, doubt = readings_of(channels, white, guard and not white, **kind)
+    if channels.ndim == 3 and not white and any(colours := [colour_of(channel, guard) for channel in channels]):
+        return _with_colours(cautious, colours)
     if doubt and is_considerable(channels, noise):
         counted = f"only white noise of level {cautious.level.max():.3g}" if cautious.level.any() else "none of it"
         message = (
@@ -63,6 +66,25 @@ def noise_of(channels: np.ndarray, white: bool = False, guard: bool = True, **ki
         )
         warnings.warn(message, HarmWarning, stacklevel=3)
     return cautious
+
+
+def _with_colours(white: Noise, colours: list[Colour | None]) -> Noise:
+    """For series. Channels are then treated apart, and correlated noise is the same at every intensity."""
+    level, sigma, spectra = white.level.copy(), white.sigma.copy(), np.ones_like(white.spectrum)
+    for index, colour in enumerate(colours):
+        if colour is None:
+            continue
+        level[index] = sigma[index] = (
+            math.sqrt(variance_of(colour.spectrum / colour.spectrum.max())) * colour.spectrum.max()
+        )
+        spectra[index] = colour.spectrum / level[index]
+        if not colour.is_clear:
+            message = (
+                f"Correlated noise of level {level[index]:.3g} is counted, though a signal that wanders can look the "
+                "same. To keep it, give sigma, or measure it with white=True (--white)."
+            )
+            warnings.warn(message, HarmWarning, stacklevel=4)
+    return Noise(level, white.intensity, sigma, np.eye(len(level)), spectra, axes=1)
 
 
 def readings_of(

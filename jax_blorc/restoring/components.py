@@ -1,7 +1,7 @@
 """From each form of `sigma` to single-channel components, and the noise at each of their samples."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,10 @@ from jax_blorc.stacks.resampling import blurred
 NEGLIGIBLE = 1e-6  # A component with this share of the noise that its channels predict holds rounding errors only.
 SMOOTH = 0.15  # An error bar this near to that of its neighbours needs no weight of its own.
 MOST_LINKED = 8  # Channels that a weight map reads together. They bound the memory.
+
+Sigma = float | np.ndarray | Noise
+Restored = np.ndarray | None  # A channel in float64, or None if nothing changes.
+Restorer = Callable[[np.ndarray, Sigma | None], Iterable[Restored]]  # Of a (channels, stack, *signal) array.
 
 
 class Component(NamedTuple):

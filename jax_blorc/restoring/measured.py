@@ -7,6 +7,7 @@ import numpy as np
 
 from jax_blorc.models.model import Model
 from jax_blorc.noise.spectrum import power_of
+from jax_blorc.restoring.coloured import coloured_correction
 from jax_blorc.restoring.correction import Task, correction, strength_at
 from jax_blorc.stacks.harm import HarmWarning
 from jax_blorc.stacks.resampling import despiked, doubled, halved
@@ -45,6 +46,8 @@ def measured_correction(model: Model, tasks: Sequence[Task], spectra: np.ndarray
         if not model.multiscale:
             gains = gains * SINGLE_SCALE_GAINS if np.ptp(spectra, axis=1).any() else gains[:, :1]
         return _within_the_noise(model, tasks, spectra, _pyramid(model, tasks, gains.T))
+    if model.axes == 1 and np.ptp(spectra, axis=1).any():
+        return np.array([coloured_correction(model, *own) for own in zip(tasks, spectra, strict=True)])
     gains = np.sqrt(np.mean(spectra**2, axis=1))
     changes = _at_gains(model, tasks, gains)
     if model.axes == 1:

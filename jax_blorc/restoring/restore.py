@@ -1,5 +1,6 @@
 """Denoise whole images and series, in their own units and dtype."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable, Iterator
@@ -13,24 +14,32 @@ from jax_blorc.noise.measure import SELF_SUFFICIENT, alike_signals, noise_of
 from jax_blorc.noise.mixing import mixed
 from jax_blorc.restoring import components
 from jax_blorc.restoring.angles import without_wraps
-from jax_blorc.restoring.components import Component
+from jax_blorc.restoring.components import Component, Restored, Restorer, Sigma
 from jax_blorc.restoring.correction import Task, correction, strength_at
 from jax_blorc.restoring.measured import measured_correction
 from jax_blorc.restoring.mosaic import as_planes, interleaved, is_mosaic
+from jax_blorc.restoring.outliers import without_outliers
 from jax_blorc.restoring.rounding import harm_of_rounding, rounded
+from jax_blorc.restoring.uneven import Spacing
 from jax_blorc.reweighting.scheme import as_scheme
 from jax_blorc.stacks.gaps import bridged, long_gaps, within_reach
 from jax_blorc.stacks.harm import HarmWarning
 from jax_blorc.stacks.layout import Layout, refuse_tracers, unit_of
 
-Sigma = float | np.ndarray | Noise
 Measure = Callable[..., Noise]  # As `noise_of`.
-Restored = np.ndarray | None  # A channel in float64, or None if nothing changes.
 Change = tuple[np.ndarray | None, float]  # What is added to a component, and the unit of that: 0 if it is nothing.
 BRIDGE_TRUST = 0.1  # The weight of a bridged sample that is too far from data for the model to reach.
 
 
-def restore(model: Model, data: Any, *, sigma: Any = None, channel_axis: int | None = None) -> np.ndarray:
+def restore(
+    model: Model,
+    data: Any,
+    *,
+    sigma: Any = None,
+    channel_axis: int | None = None,
+    outliers: bool = False,
+    times: Any = None,
+) -> np.ndarray:
     """Denoise `data`, and return a NumPy array of the same shape, dtype and units, within the same range.
 
     Args:
@@ -41,15 +50,26 @@ def restore(model: Model, data: Any, *, sigma: Any = None, channel_axis: int | N
         sigma: None measures the noise of each signal. A number is the level of white noise, in the units of
             `data`. An array holds such levels, and is broadcast against `data`. A `Noise` is from `measure_noise`.
         channel_axis: The axis of colour or other channels, which are denoised in a decorrelated space.
+        outliers: Whether spikes and hot pixels are errors. The data term then gives them no weight. Otherwise they
+            are kept, since they may be real peaks.
+        times: For series, the time of each sample. The default is the index of a pandas object, if that holds dates,
+            durations or floats. Times on a grid with gaps keep the model. Others get a tuned trend filter in its place.
 
     Where signal and measured noise cannot be told apart, less is removed, and a `HarmWarning` says so.
     Each solve gets `model.iterations` iterations. If that is None it runs to convergence, or warns.
     """
-    return restore_measuring(model, data, sigma, channel_axis, noise_of)
+    return restore_measuring(model, data, sigma, channel_axis, noise_of, outliers=outliers, times=times)
 
 
 def restore_measuring(
-    model: Model, data: Any, sigma: Any, channel_axis: int | None, measure: Measure, dtype: Any = None
+    model: Model,
+    data: Any,
+    sigma: Any,
+    channel_axis: int | None,
+    measure: Measure,
+    dtype: Any = None,
+    outliers: bool = False,
+    times: Any = None,
 ) -> np.ndarray:
     """`restore`, which without a `sigma` calls `measure` on each (channels, stack, *signal) group of signals.
 
@@ -69,10 +89,15 @@ def restore_measuring(
     if empty.any():  # A constant without noise stands in for each such signal.
         whole = np.where(empty, 0, whole)
         sigma = np.where(empty, 0, sigma) if isinstance(sigma, np.ndarray) else sigma
+    restored: Restorer = functools.partial(_restored_group, model, measure=measure)
+    if (spacing := Spacing.of(data, times, whole)) is not None:
+        restored = functools.partial(spacing.restored, restored)
+    if outliers:
+        restored = functools.partial(without_outliers, restored, order=None if spacing is None else spacing.order)
     harm = None
     for members in _groups(whole, sigma):
         channels, own = whole[:, members], sigma[:, members] if isinstance(sigma, np.ndarray) else sigma
-        for index, values in enumerate(_restored_group(model, channels, own, measure)):
+        for index, values in enumerate(restored(channels, own)):
             result[index, members] = channels[index] if values is None else rounded(values, result.dtype)
             if values is not None and result.dtype.kind in "iu":
                 harm = harm or harm_of_rounding(channels[index], values, result[index, members])
@@ -108,6 +133,8 @@ def _checked_sigma(sigma: Any, layout: Layout) -> Sigma | None:
             f"sigma was measured on {len(sigma.level)} channels, but data has {len(layout.channels)}. "
             "Give measure_noise and restore the same channel_axis."
         )
+    if isinstance(sigma, Noise) and sigma.axes == 1 and layout.channels.ndim != 3:
+        raise ValueError("sigma is correlated noise that was measured on series, but data holds none.")
     if sigma is None or isinstance(sigma, Noise):
         return sigma
     if unit_of(sigma) is not None and layout.unit is not None:

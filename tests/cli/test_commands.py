@@ -187,3 +187,15 @@ def test_training_with_passes_reads_colours_together(run, rng):
     np.save("colour.npy", rng.normal(data.coffee()[100:120, 200:220], 10))
     output = run("train --noisy colour.npy --channel-axis -1 --sigma 10 --passes 2 --taps 2 --steps 4 -o m.npz")
     assert "1 images" in output and np.any(blorc.load("m.npz").W.maps[0].share)
+
+
+def test_a_table_with_gaps_in_its_times_and_a_spike(run, rng):
+    times = np.flatnonzero(rng.random(900) < 0.7)
+    y = rng.normal(clean := np.sin(times / 8), 0.1) + 9 * (np.arange(len(times)) == 200)
+    np.savetxt("a.csv", np.c_[times, y], "%.4f", ",", header="time,level", comments="")
+    said = run("denoise a.csv -o kept.csv", notes=True)
+    assert "the times in 'time' are uneven" in said and "--outliers removes them" in said
+    run("denoise a.csv -o b.csv --outliers")
+    assert "uneven" not in run("denoise a.csv -o c.csv --outliers --time none")
+    kept, timed, even = (np.loadtxt(name, delimiter=",", skiprows=1)[:, 1] for name in ("kept.csv", "b.csv", "c.csv"))
+    assert kept[200] > 7 and np.std(timed - clean) < 0.9 * np.std(even - clean) < 0.09

@@ -22,8 +22,10 @@ from jax_blorc.noise.guard.verdict import TOLERATED
 from jax_blorc.noise.measure import noise_of
 from jax_blorc.noise.white import estimate_noise
 from jax_blorc.restoring.deconvolving import deconvolve
+from jax_blorc.restoring.outliers import far_from_neighbours
 from jax_blorc.restoring.restore import restore_measuring
 from jax_blorc.restoring.rounding import ROUNDING_VARIANCE
+from jax_blorc.restoring.uneven import Spacing
 from jax_blorc.stacks.layout import Layout
 from jax_blorc.storage.atomic import atomic_write, check_writable
 
@@ -34,6 +36,8 @@ PICTURES = (".png", ".jpg")  # They hold no other dtype, so with --dtype they be
 
 def run(arguments: Namespace) -> int:
     model = None if arguments.model is None else open_model(arguments.model)
+    if arguments.psf is not None and arguments.outliers:
+        raise FileError("--outliers cannot be combined with --psf; denoise with --outliers first, and then deconvolve")
     psf = None if arguments.psf is None else read_psf(arguments.psf)
     source, output = arguments.input, arguments.output
     denoise_file = functools.partial(_denoise_file, model=model, psf=psf, arguments=arguments)
@@ -115,7 +119,7 @@ def _denoise_item(
 
     def measure(channels: np.ndarray, is_mosaic: bool = False) -> Noise:
         noises.append(noise_of(channels, arguments.white, arguments.guard, is_mosaic=is_mosaic))
-        if len(noises) <= MOST_LINES:
+        if len(noises) <= (1 if arguments.outliers else MOST_LINES):
             say(f"{item.label}: model {name}, {'a mosaic of four planes, ' * is_mosaic}{noises[-1]}")
         return noises[-1]
 
@@ -130,13 +134,32 @@ def _denoise_item(
         if missing.any():
             note(f"{item.label}: {missing.sum()} empty, NaN or marked samples are treated as missing, and stay so")
         if psf is None:
-            exact = restore_measuring(model, item.values, sigma, item.channel_axis, measure, np.float64)
+            extras = {"outliers": arguments.outliers, "times": _uneven_times(item)}
+            exact = restore_measuring(model, item.values, sigma, item.channel_axis, measure, np.float64, **extras)
+            if item.axes == 1 and not arguments.outliers:
+                _mention_spikes(item)
         else:
             exact = deconvolve(model, item.values, kernel_for(item, psf), sigma, item.channel_axis)
     if len(noises) > MOST_LINES:
         levels = np.concatenate([noise.level for noise in noises])
         say(f"{item.label}: in all {len(noises)} parts, with sigma from {levels.min():.4g} to {levels.max():.4g}")
     return result_of(item, exact, dtype)
+
+
+def _uneven_times(item: Item) -> np.ndarray | None:
+    if item.times is None:
+        return None
+    spacing = Spacing.of(None, item.times.values, Layout.of(item.values, item.axes, item.channel_axis).channels)
+    if spacing is None:
+        return None
+    how = "so a tuned trend filter takes the model's place" if spacing.slots is None else "and lie on a grid with gaps"
+    say(f"{item.label}: the times in {item.times.column!r} are uneven, {how}; --time none ignores them")
+    return item.times.values
+
+
+def _mention_spikes(item: Item) -> None:
+    if count := np.count_nonzero(far_from_neighbours(Layout.of(item.values, item.axes, item.channel_axis).channels)):
+        note(f"{item.label}: spikes at {count} samples are kept, since they may be real peaks; --outliers removes them")
 
 
 def _white_level(item: Item, model_name: str) -> float:

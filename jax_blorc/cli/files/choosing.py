@@ -16,13 +16,19 @@ _LABEL_NAMES = re.compile(
     r"times?|timestamps?|time stamps?|dates?|datetime|date time|years?|yr|month|week|day|hour|minute|second|epoch"
     r"|index|idx|row|no|nr|frame|unnamed 0|zeit|datum|temps|fecha|tiempo|(.* )?id|time (s|ms|us|ns|sec|min|h)"
 )
+_TIME_NAMES = re.compile(
+    r"(.* )?(t|times?|timestamps?|dates?|datetime|epoch|elapsed|zeit|datum|temps|fecha|tiempo|[mbh]?jd)( .*)?"
+    r"|years?|yr|days?|hours?|minutes?|seconds?"
+)
 # Words that mark an axis only if the values are in order: T may be a temperature.
 _AXIS_WORDS = {"t", "x", "n", "time", "timestamp", "date", "depth", "sample", "step", "wavelength", "frequency"}
 _MIN_ROWS_FOR_ORDER = 4  # Fewer readings are too often in order by chance.
 _MIN_CALENDAR_STEPS = 8
 
 
-def look_up(path: Path, names: list[str], wanted: Wanted, kind: str, aliases: Sequence[str] = ()) -> list[int]:
+def look_up(
+    path: Path, names: list[str], wanted: Wanted, kind: str, aliases: Sequence[str] = (), flag: str = "--columns"
+) -> list[int]:
     """The indices of the names, or positions from 1, in `wanted`. `kind` is "column" or "array"."""
     if isinstance(wanted, str):
         wanted = [wanted] if wanted in names else [key.strip() for key in wanted.split(",")]
@@ -35,11 +41,11 @@ def look_up(path: Path, names: list[str], wanted: Wanted, kind: str, aliases: Se
             found = [int(key) - 1]
         if len(found) > 1:
             positions = " or ".join(str(index + 1) for index in found)
-            raise FileError(f"{path}: several {kind}s are named {key!r}; give --columns {positions}")
+            raise FileError(f"{path}: several {kind}s are named {key!r}; give {flag} {positions}")
         if not found:
             known = ", ".join(map(repr, names[:20])) + (", ..." if len(names) > 20 else "")
             raise FileError(
-                f"{path}: has no {kind} {key!r}; give --columns a position from 1 to {len(names)} or one of {known}"
+                f"{path}: has no {kind} {key!r}; give {flag} a position from 1 to {len(names)} or one of {known}"
             )
         indices += found
     return list(dict.fromkeys(indices))
@@ -47,6 +53,10 @@ def look_up(path: Path, names: list[str], wanted: Wanted, kind: str, aliases: Se
 
 def is_label(name: str) -> bool:
     return _LABEL_NAMES.fullmatch(words_of(name)) is not None
+
+
+def is_time(name: str) -> bool:
+    return _TIME_NAMES.fullmatch(words_of(name)) is not None
 
 
 def find_axes(series: dict[int, np.ndarray], names: list[str], first: int) -> list[int]:

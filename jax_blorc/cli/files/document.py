@@ -5,6 +5,7 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,6 +41,11 @@ def decoding(path: Path, kind: str, logger: str) -> Iterator[None]:
         logging.getLogger(logger).removeFilter(reject)
 
 
+class Times(NamedTuple):
+    column: str
+    values: np.ndarray  # Dates count in seconds.
+
+
 @dataclass(frozen=True, eq=False)
 class Signal:
     """One image, plane, column or array.
@@ -51,6 +57,7 @@ class Signal:
         channel_axis: The colour axis of `values`, if any. Alpha is never part of `values`.
         markers: Values that the file declares to mean "missing". `reading.read` masks them in `values`.
         errors: The standard deviation of each sample, if the file holds that too. NaN where it is unknown.
+        times: Those of a series' samples, if the file holds them.
     """
 
     name: str
@@ -59,6 +66,7 @@ class Signal:
     channel_axis: int | None = None
     markers: tuple[float, ...] = ()
     errors: np.ndarray | None = None
+    times: Times | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -38,6 +38,7 @@ def read(
     delimiter: str | None = None,
     decimal: str | None = None,
     header: bool | None = None,
+    time: str | None = None,
     missing: Sequence[float] | None = None,
     axes: int | None = None,
     channel_axis: int | None = None,
@@ -55,6 +56,7 @@ def read(
         delimiter: One character, or "tab", "space" (any run of white space) or "none" (one column).
         decimal: "." or ",".
         header: Whether the table has a row of column names.
+        time: The column that holds the times of a table's rows, or "none".
         missing: Values that mark a missing sample, besides those that the file declares. Without it, the
             values are searched for a likely marker.
         axes, channel_axis: How an array will be read, which decides its limits. With 3 axes, a TIFF is a volume.
@@ -65,7 +67,7 @@ def read(
         file.seek(0)
         if path.suffix.lower() in TABLE_SUFFIXES:
             options = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal}
-            document = read_table(path, file, columns=columns, header=header, markers=markers, **options)
+            document = read_table(path, file, columns=columns, header=header, markers=markers, time=time, **options)
         else:
             document = with_markers_masked(_read_binary(path, file, start, columns, axes, channel_axis), markers)
     if markers and start.startswith(_JPEG_SIGNATURE):

@@ -1,5 +1,6 @@
 """Choose the columns of a table that are signals, and read their values."""
 
+import contextlib
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -69,6 +70,17 @@ def choose_columns(
     reasons |= axes_left_alone(series, names, min(numeric, default=0), len(series))
     chosen = [replace(column, errors=errors.get(index)) for index, column in columns.items() if index not in reasons]
     return chosen, left_alone(path, names, reasons, len(chosen), "column")
+
+
+def as_numbers(path: Path, layout: Layout, decimal: str | None, delimiter: str, index: int) -> np.ndarray:
+    """A column that was not chosen, with NaN for whatever is no number."""
+    cells = [row.cell(index) for row in layout.body]
+    mark = decimal or numbers.proven_decimal(cells) or ("," if delimiter == ";" else ".")
+    values = np.full(len(cells), np.nan)
+    for row, cell in enumerate(cells):
+        with contextlib.suppress(ValueError):
+            values[row] = numbers.parse(cell, mark)
+    return values
 
 
 def _check_commented_names(path: Path, chosen: list[Column], wanted: Wanted) -> None:

@@ -1,6 +1,7 @@
 """CSV, TSV and plain-text tables. The output is the input's text with only the changed numbers rewritten."""
 
 import csv
+import functools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import BinaryIO
@@ -8,13 +9,14 @@ from typing import BinaryIO
 import numpy as np
 
 from jax_blorc.cli.files import limits
-from jax_blorc.cli.files.choosing import Wanted
+from jax_blorc.cli.files.choosing import Wanted, look_up
 from jax_blorc.cli.files.document import Document, FileError, Signal
-from jax_blorc.cli.files.tables.columns import Column, choose_columns
+from jax_blorc.cli.files.tables.columns import Column, as_numbers, choose_columns
 from jax_blorc.cli.files.tables.delimiter import detect_delimiter, parse_delimiter
 from jax_blorc.cli.files.tables.layout import find_layout
 from jax_blorc.cli.files.tables.numbers import formatter, parse
 from jax_blorc.cli.files.tables.text import Row, decode, replace_cells, split_rows
+from jax_blorc.cli.files.tables.times import find_times
 
 
 def read_table(
@@ -27,6 +29,7 @@ def read_table(
     decimal: str | None,
     header: bool | None,
     markers: Sequence[float],
+    time: str | None,
 ) -> Document:
     """Read a table as one signal for each chosen column. `reading.read` describes the options."""
     if decimal not in (None, ".", ","):
@@ -42,14 +45,19 @@ def read_table(
         raise FileError(f"{path}: {error}; mend the line, or export the file again") from error
     layout = find_layout(path, text.lines, rows, separator, header)
     chosen, column_notes = choose_columns(path, layout, columns, separator, decimal, markers)
+    if time not in (None, "none") and not columns:
+        (index,) = look_up(path, layout.names, [time], "column", layout.aliases, "--time")
+        chosen = [column for column in chosen if column.index != index] or chosen
 
     def encode(new_values: list[np.ndarray]) -> bytes:
         return text.encode(_rewrite(text.lines, layout.body, separator, chosen, new_values, markers))
 
-    notes = layout.notes + column_notes
+    numbers_in = functools.partial(as_numbers, path, layout, decimal, separator)
+    times, time_notes = find_times(path, layout, time, [column.index for column in chosen], numbers_in)
+    notes = layout.notes + column_notes + time_notes
     if text.is_guess:
         notes.append(f"not UTF-8, so read as {text.encoding}; pass --encoding if names look wrong")
-    signals = [Signal(column.name, column.values.copy(), 1, errors=column.errors) for column in chosen]
+    signals = [Signal(column.name, column.values.copy(), 1, errors=column.errors, times=times) for column in chosen]
     return Document(path, signals, encode, notes)
 
 
