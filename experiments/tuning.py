@@ -91,7 +91,6 @@ def summary(kind: str, seeds: range) -> dict[str, Any]:
 
 def strength_for_each_feature(seed: int, steps: int) -> dict[str, float]:
     """The test error of a lasso whose 300 strengths follow the gradient of a held-out loss. The noise gives 1."""
-    import optax
     from sklearn.linear_model import LassoCV
 
     random = np.random.default_rng(seed)
@@ -103,17 +102,15 @@ def strength_for_each_feature(seed: int, steps: int) -> dict[str, float]:
         x = blorc.reconstruct(identity, kept * y, kept[:, None] * X, weights=jax.numpy.exp(logarithms))
         return jax.numpy.sum((~kept * (X @ x - y)) ** 2)
 
-    folds, tuned = np.arange(200) % 5 != np.arange(5)[:, None], blorc.tune(identity, y, A=X, rule="one-standard-error")
+    folds, tuned = np.arange(200) % 5 != np.arange(5)[:, None], blorc.tune(identity, y, A=X)
     gradient = jax.jit(jax.grad(lambda own: jax.numpy.sum(jax.lax.map(lambda kept: held_out_error(own, kept), folds))))
-    logarithms, adam = np.full(300, np.log(tuned.strength)), optax.adam(0.2)
-    state = adam.init(logarithms)
+    logarithms = np.full(300, np.log(3 * tuned.strength))
     for _ in range(steps):
-        updates, state = adam.update(gradient(logarithms), state)
-        logarithms = optax.apply_updates(logarithms, updates)
+        slopes = gradient(logarithms)
+        logarithms -= 0.5 * slopes / np.abs(slopes).max()
     results = {
         "LassoCV": LassoCV(fit_intercept=False).fit(X, y).coef_,
-        "tune": blorc.tune(identity, y, A=X).x,
-        "tune, one standard error and a refit": blorc.tune(identity, y, A=X, rule="one-standard-error", refit=True).x,
+        "tune": tuned.x,
         "a strength for each feature": blorc.reconstruct(identity, y, X, weights=np.exp(logarithms)),
     }
     return {name: float(np.mean((X_test @ x - y_test) ** 2)) for name, x in results.items()}
@@ -133,7 +130,7 @@ def main(argv: list[str] | None = None) -> None:
             numbers[kind] = summary(kind, seeds[: len(seeds) // 2] if "image" in kind else seeds)
             print(kind, numbers[kind], flush=True)
         if not arguments.quick and arguments.only in "test errors":
-            rows = [strength_for_each_feature(seed, steps=15) for seed in seeds]
+            rows = [strength_for_each_feature(seed, steps=10) for seed in seeds]
             numbers["test errors"] = {name: round(np.mean([row[name] for row in rows]), 2) for name in rows[0]}
     common.report(arguments, "tuning", numbers)
 

@@ -3,6 +3,7 @@ import re
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 
 import jax_blorc as blorc
@@ -15,6 +16,14 @@ EXAMPLES = {
 }
 
 
+def write_stand_in_for_road_speeds(path):
+    random = np.random.default_rng(0)
+    minutes = 5 * np.flatnonzero(random.random(800) < 0.5)
+    speeds = random.normal(65 - 30 * np.exp(-(((minutes % 1440 - 1000) / 60) ** 2)), 3).round()
+    rows = zip(np.datetime64("2015-09-08T11:39") + minutes, speeds, strict=True)
+    path.write_text("timestamp,value\n" + "".join(f"{time},{speed}\n" for time, speed in rows))
+
+
 @pytest.mark.parametrize(
     "page",
     [pytest.param(name, marks=() if name == "README.md" else pytest.mark.slow) for name in PAGES if EXAMPLES[name]],
@@ -22,11 +31,12 @@ EXAMPLES = {
 def test_examples_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
+    write_stand_in_for_road_speeds(tmp_path / "speed_7578.csv")
     with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
         exec(compile("\n".join(EXAMPLES[page]), page, "exec"), {})
 
 
-@pytest.mark.parametrize("module", [api, blorc.transforms, blorc.signals, blorc.patches])
+@pytest.mark.parametrize("module", [api, blorc.transforms, blorc.trends, blorc.signals, blorc.patches])
 def test_docstring_examples(module):
     failed, attempted = doctest.testmod(module)
     assert attempted and not failed

@@ -1,4 +1,4 @@
-"""Noise in series. It is taken to be white, since nothing tells correlated noise from a signal that wanders."""
+"""White noise in series. `colour.py` looks for correlation."""
 
 import math
 
