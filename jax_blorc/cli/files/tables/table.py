@@ -53,7 +53,7 @@ def read_table(
         return text.encode(_rewrite(text.lines, layout.body, separator, chosen, new_values, markers))
 
     numbers_in = functools.partial(as_numbers, path, layout, decimal, separator)
-    times, time_notes = find_times(path, layout, time, [column.index for column in chosen], numbers_in)
+    times, time_notes = find_times(path, layout, time, chosen, numbers_in)
     notes = layout.notes + column_notes + time_notes
     if text.is_guess:
         notes.append(f"not UTF-8, so read as {text.encoding}; pass --encoding if names look wrong")
