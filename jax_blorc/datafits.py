@@ -49,6 +49,10 @@ class Datafit(abc.ABC):
         zero = jnp.zeros_like(y)
         return Smooth(jnp.ones_like(y), self._slope(y)).proximal(zero, jnp.full_like(y, LONG_STEP), guess=zero)
 
+    def expected(self, prediction: Array) -> Array:
+        """The y that the prediction stands for, up to a constant."""
+        return prediction
+
     def held_out_loss(self, prediction: Array, y: Array) -> Array:
         """For cross-validation, where the fit has not seen y."""
         return self.loss(prediction, y)
@@ -161,3 +165,6 @@ class Logistic(Datafit):
 
     def first_prediction(self, y: Array) -> Array:
         return jnp.zeros_like(y)
+
+    def expected(self, prediction: Array) -> Array:
+        return jax.nn.sigmoid(prediction)

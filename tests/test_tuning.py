@@ -135,3 +135,11 @@ def test_the_trend_estimator_finds_a_knot(rng):
 def test_scikit_learns_own_checks(estimator):
     results = check_estimator(estimator, on_skip=None)
     assert sum(result["status"] == "passed" for result in results) > 40
+
+
+@pytest.mark.slow
+def test_the_freedom_of_a_logistic_lasso_is_its_number_of_features(rng):
+    A = rng.normal(size=(100, 12))
+    labels = 1.0 * (rng.logistic(2 * A[:, :3].sum(axis=1)) > 0)
+    tuned = blorc.tune(np.eye(12), labels, A=A, datafit=blorc.datafits.Logistic(), folds=3)
+    assert tuned.degrees_of_freedom == pytest.approx(np.count_nonzero(tuned.x), abs=0.01)

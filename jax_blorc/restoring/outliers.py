@@ -12,6 +12,7 @@ from jax_blorc.restoring.components import Restored, Restorer, Sigma
 REACH = {1: 3, 2: 1, 3: 1}  # By the number of signal axes. In a series, up to this many spikes may stand in a row.
 FAR = 4.5  # In robust standard deviations. Gaussian noise goes so far once in 150,000 samples.
 IMPULSE, EXPLAINED = np.array([1.0, -4, 6, -4, 1]), 0.9  # Its fourth differences, and a share that no jump reaches.
+FEWEST_COUNTS = 10
 PART = 2**19  # Samples whose windows are sorted at once.
 
 
@@ -56,9 +57,12 @@ def _lone_spikes(series: np.ndarray, height: float) -> np.ndarray:
 
 
 def _spread(misfit: np.ndarray) -> float:
-    """Without noise to compare with, whatever stands out is a spike."""
+    """Without noise to compare with, whatever stands out is a spike, unless it is as small as most: a single count."""
     usual = misfit[np.isfinite(misfit) & (misfit != 0)]
-    return robust_spread(usual[:: len(usual) // 2**16 + 1]) if len(usual) > np.isfinite(misfit).sum() / 10 else 0.0
+    if len(usual) > np.isfinite(misfit).sum() / 10:
+        return robust_spread(usual[:: len(usual) // 2**16 + 1])
+    sizes = np.abs(usual)
+    return float(sizes.min()) if len(sizes) >= FEWEST_COUNTS and np.isclose(np.median(sizes), sizes.min()) else 0.0
 
 
 def _medians(signal: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A fit with its degrees of freedom: the trace of ∂(Ax)/∂y."""
+"""A fit with its degrees of freedom: the trace of ∂(Ax)/∂y, or for labels that of their probabilities."""
 
 import dataclasses
 import math
@@ -78,7 +78,8 @@ def _with_traces(
     def predicted(y: Array, probe: Array) -> tuple[Array, Solution]:
         counting = dataclasses.replace(options, probe=probe, differentiation="reverse")
         solution = family._replace(y=y).solved(strength, start, counting)
-        return family.A.apply(solution.x), solution
+        prediction = family.A.apply(solution.x)
+        return prediction if family.datafit is None else family.datafit.expected(prediction), solution
 
     _, transposed, solution = jax.vjp(predicted, family.y, jnp.zeros_like(strength, shape=()), has_aux=True)
 

@@ -1,5 +1,7 @@
 """Series with correlated noise, spikes, or uneven times."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -45,6 +47,13 @@ def test_spikes_go_only_on_request_and_real_peaks_stay(rng):
     y[[0, 300, 301, 1000]] += 5
     assert blorc.restore(SERIES, y)[1000] > 4.5
     assert np.abs(blorc.restore(SERIES, y, outliers=True) - clean).max() < 0.05
+
+
+def test_sparse_counts_are_no_spikes(rng):
+    counts = rng.poisson(0.05, 1500).astype(float)
+    spiked = counts + 40 * (np.arange(1500) == 700)
+    with warnings.catch_warnings(action="ignore", category=blorc.HarmWarning):
+        assert blorc.restore(SERIES, spiked, outliers=True).sum() == pytest.approx(counts.sum(), rel=0.2)
 
 
 @pytest.mark.slow
