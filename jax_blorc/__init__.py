@@ -1,6 +1,7 @@
 """Learn ℓ1 regularizers from data, with an exact, differentiable solver."""
 
 from jax_blorc import closed_form, datafits, patches, released_paths, signals, transforms, trends
+from jax_blorc.counts.deconvolve import deconvolve
 from jax_blorc.learning.fit import fit
 from jax_blorc.learning.loop import FitResult
 from jax_blorc.learning.step import train_init, train_step
@@ -53,6 +54,7 @@ __all__ = [
     "calibrate",
     "closed_form",
     "datafits",
+    "deconvolve",
     "denoise",
     "estimate_noise",
     "fit",

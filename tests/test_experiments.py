@@ -94,6 +94,16 @@ def test_benchmark_of_coloured_noise(tmp_path):
     assert min(own["worst lead"] for own in run("denoising.coloured_series", tmp_path).values()) > 0
 
 
+def test_benchmark_of_counts(tmp_path):
+    (numbers,) = run("inverse.counts", tmp_path).values()
+    assert numbers["ours"] > numbers["Richardson-Lucy"] > numbers["data"] and abs(numbers["flux, %"]) < 3
+
+
+def test_benchmark_of_volumes(tmp_path):
+    (numbers,) = run("denoising.volumes", tmp_path).values()
+    assert numbers["volume"]["dB"] > numbers["noisy"]["dB"] + 10
+
+
 def test_composite_benchmark_agrees_with_its_peer(tmp_path):
     (numbers,) = run("speed.composite", tmp_path).values()
     assert numbers["converged"] and -1e-10 < numbers["Clarabel"]["excess cost"] < 1e-5

@@ -19,13 +19,13 @@ COLLAGES = 800  # They give about half of the crops.
 OPTIONS = blorc.Options(max_iter=6, smoothing=0.2, warn=False)
 
 
-def free_images(stages: Stages) -> tuple[Images, Images]:
+def free_images(stages: Stages, collages: int = COLLAGES) -> tuple[Images, Images]:
     """Photographs and collages in grey, and those that have colour."""
     random, photographs = np.random.default_rng(0), training_images.photographs()[0]
-    collages = [training_images.collage(random, photographs) for _ in range(stages.count(COLLAGES))]
+    made = [training_images.collage(random, photographs) for _ in range(stages.count(collages))]
     scaled = training_images.at_all_scales(photographs)
-    grey = training_images.in_grey(scaled + collages) + training_images.in_grey(scaled, random)
-    return grey, [image for image in 3 * scaled + collages if image.ndim == 3]
+    grey = training_images.in_grey(scaled + made) + training_images.in_grey(scaled, random)
+    return grey, [image for image in 3 * scaled + made if image.ndim == 3]
 
 
 def photo(stages: Stages, folder_images: Images | None = None) -> blorc.Model:

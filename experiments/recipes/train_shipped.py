@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax_blorc as blorc
 from experiments import common
-from experiments.recipes import photo_recipes, series_recipes
+from experiments.recipes import photo_recipes, series_recipes, volume_recipe
 from experiments.recipes.stages import Stages
 from experiments.recipes.training_images import SCENES, TEXTURES
 
@@ -14,6 +14,7 @@ IMAGES = f"scikit-image's {', '.join(SCENES + TEXTURES)}"
 RECIPES = {
     "photo": (photo_recipes.photo, f"{IMAGES}, and collages of them"),
     "photo-convex": (photo_recipes.photo_convex, IMAGES),
+    "volume": (volume_recipe.volume, f"films of {IMAGES}, and synthetic solids"),
     "series": (series_recipes.series, "synthetic series"),
     "steps": (series_recipes.steps, "synthetic series"),
 }

@@ -13,6 +13,7 @@ import numpy as np
 from jax_blorc.cli.console import note
 from jax_blorc.cli.files.document import Document, FileError, Signal, Times
 from jax_blorc.cli.files.reading import read
+from jax_blorc.cli.files.scaling import Scaling
 from jax_blorc.cli.folders import files_at
 from jax_blorc.models.model import Model
 from jax_blorc.stacks.layout import KINDS, Layout
@@ -31,6 +32,8 @@ class Item:
     channel_axis: int | None
     errors: np.ndarray | None = None
     times: Times | None = None
+    scaling: Scaling | None = None
+    spacing: tuple[float, ...] | None = None
 
     @property
     def missing(self) -> np.ndarray:
@@ -69,18 +72,20 @@ def read_items(path: Path, arguments: Namespace, model: Model | None = None) -> 
         note(f"{path}: can only hold {KINDS[fixed]}, so --axes {arguments.axes} does not apply to it")
     for line in document.notes:
         note(line if str(path) in line else f"{path}: {line}")
-    alone = len(document.signals) == 1
-    return document, [
-        _settle(signal, str(path) if alone else f"{path} [{signal.name}]", arguments, model)
-        for signal in document.signals
-    ]
+    return document, items_of(document, arguments, model)
+
+
+def items_of(document: Document, arguments: Namespace, model: Model | None) -> list[Item]:
+    path, signals = document.path, document.signals
+    labels = [f"{path} [{signal.name}]" for signal in signals] if len(signals) > 1 else [str(path)]
+    return [_settle(signal, label, arguments, model) for signal, label in zip(signals, labels, strict=True)]
 
 
 def _settle(signal: Signal, label: str, arguments: Namespace, model: Model | None) -> Item:
     values, axes, channel_axis = signal.values, signal.axes, signal.channel_axis
     if axes is None:
         channel_axis = arguments.channel_axis
-        if channel_axis == "none":
+        if channel_axis == "none" or (channel_axis is None and signal.is_grey):
             values, channel_axis = values[..., None], -1
         rank = values.ndim - (channel_axis is not None)
         axes = arguments.axes or (model and model.axes) or min(rank, 2)
@@ -100,7 +105,7 @@ def _settle(signal: Signal, label: str, arguments: Namespace, model: Model | Non
     if model is not None and model.axes != axes:
         raise FileError(f"{label}: holds {KINDS[axes]}, but the model is for {KINDS[model.axes]}; give another --model")
     errors = None if signal.errors is None else signal.errors.reshape(values.shape)
-    return Item(label, values, axes, channel_axis, errors, signal.times)
+    return Item(label, values, axes, channel_axis, errors, signal.times, signal.scaling, signal.spacing)
 
 
 def read_all(path: Path, arguments: Namespace, model: Model | None = None) -> list[Item]:
@@ -174,7 +179,5 @@ def model_for(item: Item, name: str | None, model: Model | None) -> tuple[str, M
     """The model that was asked for, or the shipped one that fits the data."""
     if name is not None and model is not None:
         return name, model
-    if item.axes == 3:
-        raise FileError(f"{item.label}: no shipped model is for volumes; give --model, or --axes 2 for its slices")
-    name = "series" if item.axes == 1 else "photo"
+    name = ("series", "photo", "volume")[item.axes - 1]
     return name, _shipped(name)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
+MODELS = "photo, photo-convex, volume, series, steps, or a model file"
 DTYPES = ("auto", "same", "float32", "float64", "uint8", "uint16", "uint32", "int8", "int16", "int32")
 
 
@@ -23,6 +24,10 @@ def positive_number(text: str) -> float:
 
 def non_negative_number(text: str) -> float:
     return positive_number(text) if float(text) else 0.0
+
+
+def positive_numbers(text: str) -> list[float]:
+    return [positive_number(part) for part in text.split(",")]
 
 
 def number_or_none(text: str) -> list[float]:
@@ -48,14 +53,37 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         help="a number that marks missing samples, such as -9999 (may be repeated), or none if far-off values are real",
     )
     tables = parser.add_argument_group("tables", "needed only where a file is ambiguous, or to choose columns")
-    tables.add_argument("--columns", metavar="A,B", help="names, or positions from 1; also arrays in an .npz")
+    tables.add_argument(
+        "--columns", metavar="A,B", help="names, or positions from 1; also arrays in .npz, FITS and HDF5"
+    )
     tables.add_argument("--encoding", help="for example utf-8 or cp1252")
     tables.add_argument("--delimiter", help="one character, or tab, space, comma, semicolon or none")
     tables.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     tables.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns")
-    arrays = parser.add_argument_group("arrays", "how to read the axes of .npy and .npz data")
+    arrays = parser.add_argument_group("arrays", "how to read the axes of arrays and stacks")
     arrays.add_argument("--axes", type=int, choices=(1, 2, 3), help="the last axes form a series, image or volume")
     arrays.add_argument("--channel-axis", type=axis_or_none, metavar="AXIS", help="the axis of colour, or none")
+
+
+def _add_counts(parser: argparse.ArgumentParser) -> None:
+    counts = parser.add_argument_group(
+        "counts", "for --psf on photon counts; what is not given is estimated and printed"
+    )
+    counts.add_argument(
+        "--counts",
+        action=argparse.BooleanOptionalAction,
+        help="whether the data is such (default: a volume, or a grey image whose noise rises with the intensity)",
+    )
+    counts.add_argument("--gain", type=positive_number, help="the file's units for each photon")
+    counts.add_argument("--offset", type=float, help="the file's value for no light")
+    counts.add_argument("--background", type=non_negative_number, help="the light that is everywhere, in photons")
+    counts.add_argument("--strength", type=positive_number, help="of the penalty; higher is smoother")
+    counts.add_argument(
+        "--voxel-size",
+        type=positive_numbers,
+        metavar="Z,Y,X",
+        help="the distances between samples (default: the file's)",
+    )
 
 
 def _add_output(parser: argparse.ArgumentParser, what: str, default: str | None = None, required: bool = True) -> None:
@@ -90,7 +118,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jax-blorc", description="Learn l1 regularizers, and denoise images and series with them.")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    model_help = "photo, photo-convex, series, steps, or a model file (default: photo for images, else series)"
+    model_help = f"{MODELS} (default: photo, series, or volume for a stack of like frames)"
 
     white_help = "take the noise to be white and the same at every intensity, and measure only its level"
 
@@ -106,6 +134,7 @@ def build_parser() -> argparse.ArgumentParser:
     noise.add_argument("--white", action="store_true", help=white_help)
     _add_guard(denoise)
     denoise.add_argument("--outliers", action="store_true", help="remove spikes and hot pixels (default: keep them)")
+    denoise.add_argument("--rician", action="store_true", help="remove the bias of magnitude images, as from MRI")
     denoise.add_argument(
         "--time", metavar="COLUMN", help="the column of a table's times, or none for even spacing (default: find it)"
     )
@@ -128,6 +157,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="PATH",
         help="draw the input, the result, what was removed and the noise: a picture, or for a folder a folder",
     )
+    _add_counts(denoise)
     _add_reading(denoise)
 
     train = command(
@@ -168,7 +198,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_reading(evaluate)
 
     show = command("show", "draw a model", "Its filters, their frequency responses, and its training curve.")
-    show.add_argument("model", metavar="NAME_OR_FILE", help="photo, photo-convex, series, steps, or a model file")
+    show.add_argument("model", metavar="NAME_OR_FILE", help=MODELS)
     _add_output(show, "the picture to write (default: the model's name with .png)", required=False)
 
     demo = command("demo", "learn, denoise and draw, in about a minute", "It needs no data of yours.")

@@ -6,35 +6,40 @@ import numpy as np
 
 from jax_blorc.cli.console import note
 from jax_blorc.cli.files.document import Document, FileError
+from jax_blorc.cli.files.scaling import FLOAT32_HOLDS
 from jax_blorc.cli.inputs import Item
 from jax_blorc.restoring.rounding import harm_of_rounding, rounded
 from jax_blorc.stacks.layout import Layout
-
-FLOAT32_HOLDS = 2**20  # Whole numbers up to this, and sixteenths between them.
 
 
 class Result(NamedTuple):
     stored: np.ndarray  # In the dtype that was asked for, or the input's.
     floats: np.ndarray  # To write instead if that does `harm`.
     harm: str | None
+    kind: str = ""  # What to call the stored numbers.
 
 
-def result_of(item: Item, exact: np.ndarray, dtype: np.dtype) -> Result:
-    """From a float64 result. Missing samples get their old values back."""
+def result_of(item: Item, exact: np.ndarray, dtype: np.dtype | None) -> Result:
+    """From a float result, in the `dtype` or else as the input is stored. Missing samples get their old values back."""
+    scaling = item.scaling if dtype is None and item.scaling and item.scaling.dtype.kind != "f" else None
+    dtype = item.values.dtype if dtype is None else dtype
     old, missing = np.asarray(item.values), item.missing
     exact = np.where(missing, old, exact) if missing.any() else np.asarray(exact)
     with np.errstate(invalid="ignore"):
-        stored = rounded(exact, dtype)
+        stored = rounded(exact, dtype) if scaling is None else scaling.nearest(exact)
     if dtype == old.dtype:
         np.copyto(stored, old, where=missing | (exact == old))  # float64 lacks the digits of the longest integers.
     elif not np.allclose(stored[missing], old[missing], rtol=1e-7 * (dtype.kind == "f"), atol=0, equal_nan=True):
         raise FileError(f"{item.label}: {dtype} cannot hold what marks its missing samples; give another --dtype")
-    if dtype.kind == "f" and not (np.abs(stored[~missing]) == np.finfo(dtype).max).any():
+    if dtype.kind == "f" and scaling is None and not (np.abs(stored[~missing]) == np.finfo(dtype).max).any():
         return Result(stored, stored, None)
     versions = (Layout.of(values, item.axes, item.channel_axis).channels for values in (item.values, exact, stored))
+    if scaling is not None:
+        versions = (channels / scaling.step for channels in versions)
     harms = (harm_of_rounding(*channel) for channel in zip(*versions, strict=True))
-    floats = exact.astype(np.float32) if np.abs(old, dtype=float).max() < FLOAT32_HOLDS else exact
-    return Result(stored, floats, next(filter(None, harms), None))
+    is_small = float(old.min()) > -FLOAT32_HOLDS and float(old.max()) < FLOAT32_HOLDS
+    floats = exact.astype(np.float32, copy=False) if is_small else exact
+    return Result(stored, floats, next(filter(None, harms), None), str(dtype) if scaling is None else "scaled integers")
 
 
 def values_to_write(document: Document, results: list[Result], may_choose: bool) -> list[np.ndarray]:
@@ -42,11 +47,12 @@ def values_to_write(document: Document, results: list[Result], may_choose: bool)
     spoiled = next((result for result in results if result.harm), None)
     if spoiled is None:
         return [result.stored for result in results]
-    cause = f"{document.path}: rounding and clipping to {spoiled.stored.dtype}"
+    cause = f"{document.path}: rounding and clipping to {spoiled.kind}"
     if may_choose and document.takes_any_dtype:
         dtype = np.result_type(*(result.floats.dtype for result in results if result.floats is not result.stored))
         note(f"{cause} would {spoiled.harm}, so the output holds {dtype}; --dtype same keeps the input's")
         return [own.stored if own.floats is own.stored else own.floats.astype(dtype, copy=False) for own in results]
     remedy = "--dtype float32" + ("" if document.takes_any_dtype else ", which writes a TIFF (-o NAME.tif)")
-    note(f"warning: {cause} {spoiled.harm}; to avoid that, give {remedy}")
+    remedy = f"give {remedy}" if document.takes_any_dtype or document.is_picture else "save the input as floats"
+    note(f"warning: {cause} {spoiled.harm}; to avoid that, {remedy}")
     return [result.stored for result in results]

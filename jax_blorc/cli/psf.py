@@ -1,6 +1,7 @@
 """The point-spread function of `jax-blorc denoise --psf`."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,9 +13,19 @@ from jax_blorc.cli.psf_mending import centred, unwrapped, without_background
 from jax_blorc.stacks.layout import KINDS
 
 
-def read_psf(path: Path) -> np.ndarray:
+class Psf(NamedTuple):
+    values: np.ndarray
+    spacing: tuple[float, ...] | None  # In micrometres, if its file says.
+
+    @property
+    def is_volume(self) -> bool:
+        return np.squeeze(self.values).ndim == 3
+
+
+def read_psf(path: Path) -> Psf:
     """Scaled to a sum of 1, centred on the sample `size // 2`, without its background and the zeros round it."""
-    values = _values(read(path, missing=()))
+    document = read(path, missing=())
+    values = _values(document)
     if not np.isfinite(values).all():
         raise FileError(f"{path}: the PSF has empty, NaN or infinite values; replace them by numbers")
     for mend in (unwrapped, without_background):
@@ -29,7 +40,7 @@ def read_psf(path: Path) -> np.ndarray:
     for axis, (size, used) in enumerate(zip(values.shape, np.nonzero(values), strict=True)):
         spare = min(used.min(), size - 1 - used.max())
         values = values.take(range(spare, size - spare), axis)
-    return values / values.sum()
+    return Psf(values / values.sum(), document.signals[0].spacing)
 
 
 def _values(document: Document) -> np.ndarray:
@@ -46,6 +57,8 @@ def _values(document: Document) -> np.ndarray:
             raise FileError(f"{path}: some columns look like labels, not like part of the PSF; save it as .npy or TIFF")
         return np.column_stack(arrays)
     if all(signal.axes == 2 and signal.values.shape == arrays[0].shape[-2:] for signal in signals):
+        if len(document.stacks) > 1:
+            raise FileError(f"{path}: holds {len(document.stacks)} stacks; give a file with one channel's PSF")
         return np.stack(arrays)
     raise FileError(f"{path}: holds {len(signals)} arrays; give a file with the PSF alone")
 

@@ -12,6 +12,7 @@ Mended = tuple[np.ndarray, str | None]
 LEAST_SIDE = 7  # Of a PSF that can show a background.
 FLAT = 1.5  # A background is at most this much stronger a quarter of the way in. The wings of a PSF rise faster.
 NEGLIGIBLE = 0.01  # Of the whole.
+SAME_SPACING, MOST_RESAMPLING = 0.02, 6.0
 
 
 def unwrapped(psf: np.ndarray) -> Mended:
@@ -55,6 +56,22 @@ def centred(psf: np.ndarray) -> Mended:
         )
         return padded, f"{distance}, so it is centred"
     return psf, f"{distance}, so the result moves by as much" if np.abs(offset).max() >= 1.5 else None
+
+
+def resampled(psf: np.ndarray, own: tuple[float, ...], wanted: tuple[float, ...]) -> Mended:
+    """For data whose samples lie at another distance. Each new sample is a mean over its width."""
+    ratios = np.divide(wanted, own)
+    if np.allclose(ratios, 1, atol=SAME_SPACING):
+        return psf, None
+    sizes = " and ".join(" × ".join(f"{size:.3g}" for size in sizes) for sizes in (own, wanted))
+    if np.abs(np.log(ratios)).max() > np.log(MOST_RESAMPLING):
+        return psf, f"the samples of the PSF and the data measure {sizes} µm, which is taken for a mistake and ignored"
+    for axis, (size, ratio) in enumerate(zip(psf.shape, ratios, strict=True)):
+        reach = int(size // 2 / ratio)
+        places = ratio * np.arange(-reach, reach + 1)[:, None] + max(ratio - 1, 0) * np.linspace(-0.5, 0.5, 9)
+        shares = np.maximum(1 - np.abs(places[..., None] - np.arange(size) + size // 2), 0).mean(axis=1)
+        psf = np.moveaxis(np.tensordot(shares, psf, (1, axis)), 0, axis)
+    return psf, f"the samples of the PSF and the data measure {sizes} µm, so the PSF is resampled"
 
 
 def _moments(mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -51,11 +51,12 @@ def for_problem_of(model: ModelFields, options: Options) -> Options:
     return dataclasses.replace(options, smoothing=smoothing, method=method)
 
 
-def margin_of(model: ModelFields, shape: Shape) -> int:
-    """The context that a signal of this shape gets at each edge."""
-    if model.patch == shape:
-        return 0
-    return max(MARGINS[model.axes], max(model.footprint) * (2 if model.patch is None else 1))
+def margins_of(model: ModelFields, shape: Shape) -> Shape:
+    """The context that a signal of this shape gets at both ends of each axis."""
+    if as_scheme(model.W).is_for_frames:  # Further mirrored frames would pass for a still scene without noise.
+        return 1, MARGINS[2], MARGINS[2]
+    margin = max(MARGINS[model.axes], max(model.footprint) * (2 if model.patch is None else 1))
+    return (0 if model.patch == shape else margin,) * model.axes
 
 
 @functools.partial(jax.jit, static_argnames=("patch", "stride"))
@@ -138,8 +139,7 @@ def _denoised(model: ModelFields, options: Options, y: Array, sigma: Array, link
     level = jnp.where(highest > 0, jnp.maximum(sigma, LEAST_SCALE * highest), 1)
     scale = level * each(strength_of(model, signals, level) / model.sigma, level)
 
-    margin = margin_of(model, shape)
-    margins = [(0, 0)] + [(margin, margin)] * model.axes
+    margins = [(margin, margin) for margin in (0, *margins_of(model, shape))]
     scale = jnp.pad(scale, margins, "symmetric") if uneven else scale[(slice(None), *(0,) * model.axes)]
 
     def solve(y: Array, scale: Array) -> Solution:
@@ -152,7 +152,7 @@ def _denoised(model: ModelFields, options: Options, y: Array, sigma: Array, link
     x = found.x
     if options.warn:
         x = with_warning(x, "solve", options.max_iter, found, found.status != Status.INVALID_INPUT)
-    x = x[(slice(None), *(slice(margin, margin + size) for size in shape))]
+    x = x[tuple(slice(margin, margin + size) for (margin, _), size in zip(margins, signals.shape, strict=True))]
     return jnp.where(sigma > 0, x, jnp.where(sigma == 0, signals, jnp.nan)).reshape(y.shape)
 
 

@@ -77,18 +77,19 @@ def _smooth_and_rough(sigma: np.ndarray) -> tuple[np.ndarray | None, np.ndarray 
     return scale, np.where(np.abs(trust - 1) < SMOOTH, 1, trust)
 
 
-def of_noise(channels: np.ndarray, filled: np.ndarray, noise: Noise) -> Mixed:
-    """`filled` is `channels` with their gaps bridged."""
+def of_noise(channels: np.ndarray, filled: np.ndarray, noise: Noise, scales: np.ndarray | None = None) -> Mixed:
+    """`filled` is `channels` with their gaps bridged. `scales` multiply the noise of each member of the stack."""
     mix, levels, spectra = noise.mix, component_levels(noise), noise.spectrum
     if gaps_differ(channels):
         mix, levels, spectra = np.eye(len(channels)), noise.level, channel_spectra(noise)
     variances = [relative_variance(curve_of(noise, index), planes) for index, planes in enumerate(filled)]
+    variances = variances if scales is None else [variance * scales**2 for variance in variances]
 
     def component(row: int) -> Component:
         level, spectrum = levels[row], spectra[row]
         if not level or spectrum.max() < NEGLIGIBLE:
             return Component(0.0)
-        if noise.uniform:
+        if noise.uniform and scales is None:
             return Component(level, spectrum=spectrum)
         shares = (mix[row] * noise.level / level) ** 2
         variance = mixed(shares, (np.broadcast_to(variance, filled.shape[1:]) for variance in variances))

@@ -11,18 +11,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_blorc.models.applying import LEAST_SCALE, margin_of, options_of, solve_signals
+from jax_blorc.models.applying import LEAST_SCALE, margins_of, options_of, solve_signals
 from jax_blorc.models.model import Model
 from jax_blorc.noise.differences import detail_of
 from jax_blorc.numerics.arrays import Shape, cast_floats
 from jax_blorc.reweighting.links import all_others
+from jax_blorc.reweighting.scheme import as_scheme
 from jax_blorc.solver.options import ConvergenceWarning
 from jax_blorc.stacks.gaps import within_reach
-from jax_blorc.stacks.tiles import Tiling, map_tiles
+from jax_blorc.stacks.tiles import FrameTiling, Tiling, map_tiles
 
 # By the number of signal axes.
 TILE_SIDES = {1: 512, 2: 144, 3: 40}
 TILES_AT_ONCE = {1: 8, 2: 1, 3: 1}  # A series' tile alone is too little work for one call.
+FRAME_TILING = FrameTiling(frames=22, overlap=4, side=80, margin=8)
 GAP_ITERATIONS = 200  # Values spread into a gap slowly.
 
 
@@ -50,6 +52,8 @@ class Task(NamedTuple):
 
 def correction(model: Model, *tasks: Task) -> np.ndarray:
     """(x − planes) / unit in float32 for each task. They are channels of the same signals, which are read together."""
+    if tasks[0].planes.ndim == model.axes:  # The stack holds the frames of one volume.
+        return correction(model, *jax.tree.map(lambda own: own[None] if np.ndim(own) else own, tasks))[:, 0]
     planes, units, scales, trusts = zip(*tasks, strict=True)
     tiling, links = _tiling(model, planes[0].shape[1:]), all_others(len(tasks))
     unit = np.repeat(units, tiling.batch).reshape(-1, *(1,) * model.axes)
@@ -107,8 +111,10 @@ def strength_at(model: Model, task: Task) -> float:
     return float(np.interp(detail_of(planes, task.unit, task.scale), *model.strength))
 
 
-def _tiling(model: Model, shape: tuple[int, ...]) -> Tiling:
-    margin = margin_of(model, shape)
+def _tiling(model: Model, shape: tuple[int, ...]) -> Tiling | FrameTiling:
+    if as_scheme(model.W).is_for_frames:
+        return FRAME_TILING
+    margin = margins_of(model, shape)[0]
     if not margin:
         return Tiling(shape, 0, 64)
     if model.axes == 1 and model.patch is None and shape[0] + margin <= 3 * margin:

@@ -15,7 +15,7 @@ TILE_SIDES = {1: 2**14, 2: 640, 3: 64}  # By the number of signal axes. They bou
 CONTEXT = 16  # Neighbouring tiles overlap by twice the sum of this and the kernel's width.
 
 
-def deconvolve(model: Model, data: Any, kernel: np.ndarray, sigma: float, channel_axis: int | None) -> np.ndarray:
+def deblurred(model: Model, data: Any, kernel: np.ndarray, sigma: float, channel_axis: int | None) -> np.ndarray:
     """In float64, the part of x that lies under `data`, which is x blurred by a `kernel` of sum 1, with white noise."""
     layout = Layout.of(data, model.axes, channel_axis)
     A, axes = Blur(jnp.asarray(kernel, np.float32), "valid"), tuple(range(1, model.axes + 1))

@@ -41,7 +41,7 @@ def white_equivalents(spectrum: np.ndarray) -> np.ndarray:
 
 def measured_correction(model: Model, tasks: Sequence[Task], spectra: np.ndarray) -> np.ndarray:
     """As `correction`. Each task's unit is the level of its noise, and its row of `spectra` is relative to that."""
-    if model.axes == 2:
+    if tasks[0].planes.ndim == 3:  # Images, or the frames of a volume.
         gains = np.array([white_equivalents(spectrum) for spectrum in spectra]) / model.noise_gain
         if not model.multiscale:
             gains = gains * SINGLE_SCALE_GAINS if np.ptp(spectra, axis=1).any() else gains[:, :1]

@@ -18,9 +18,11 @@ from jax_blorc.restoring.components import Component, Restored, Restorer, Sigma
 from jax_blorc.restoring.correction import Task, correction, strength_at
 from jax_blorc.restoring.measured import measured_correction
 from jax_blorc.restoring.mosaic import as_planes, interleaved, is_mosaic
-from jax_blorc.restoring.outliers import without_outliers
 from jax_blorc.restoring.rounding import harm_of_rounding, rounded
-from jax_blorc.restoring.uneven import Spacing
+from jax_blorc.restoring.wrappers.frames import as_frames, frame_scales
+from jax_blorc.restoring.wrappers.outliers import without_outliers
+from jax_blorc.restoring.wrappers.rician import without_rician_bias
+from jax_blorc.restoring.wrappers.uneven import Spacing
 from jax_blorc.reweighting.scheme import as_scheme
 from jax_blorc.stacks.gaps import bridged, long_gaps, within_reach
 from jax_blorc.stacks.harm import HarmWarning
@@ -39,6 +41,7 @@ def restore(
     channel_axis: int | None = None,
     outliers: bool = False,
     times: Any = None,
+    rician: bool = False,
 ) -> np.ndarray:
     """Denoise `data`, and return a NumPy array of the same shape, dtype and units, within the same range.
 
@@ -54,11 +57,13 @@ def restore(
             are kept, since they may be real peaks.
         times: For series, the time of each sample. The default is the index of a pandas object, if that holds dates,
             durations or floats. Times on a grid with gaps keep the model. Others get a tuned trend filter in its place.
+        rician: Whether the data is the magnitude of a complex image, as in MRI, whose noise raises its dark parts. That
+            bias is then removed, and `sigma` is the level of the noise in each complex part.
 
     Where signal and measured noise cannot be told apart, less is removed, and a `HarmWarning` says so.
     Each solve gets `model.iterations` iterations. If that is None it runs to convergence, or warns.
     """
-    return restore_measuring(model, data, sigma, channel_axis, noise_of, outliers=outliers, times=times)
+    return restore_measuring(model, data, sigma, channel_axis, noise_of, outliers=outliers, times=times, rician=rician)
 
 
 def restore_measuring(
@@ -70,6 +75,7 @@ def restore_measuring(
     dtype: Any = None,
     outliers: bool = False,
     times: Any = None,
+    rician: bool = False,
 ) -> np.ndarray:
     """`restore`, which without a `sigma` calls `measure` on each (channels, stack, *signal) group of signals.
 
@@ -92,10 +98,14 @@ def restore_measuring(
     restored: Restorer = functools.partial(_restored_group, model, measure=measure)
     if (spacing := Spacing.of(data, times, whole)) is not None:
         restored = functools.partial(spacing.restored, restored)
+    if rician:
+        restored = functools.partial(without_rician_bias, restored, measure=measure)
     if outliers:
         restored = functools.partial(without_outliers, restored, order=None if spacing is None else spacing.order)
+    if is_for_frames := as_scheme(model.W).is_for_frames:
+        restored = functools.partial(as_frames, restored)
     harm = None
-    for members in _groups(whole, sigma):
+    for members in _groups(whole, sigma, is_for_frames):
         channels, own = whole[:, members], sigma[:, members] if isinstance(sigma, np.ndarray) else sigma
         for index, values in enumerate(restored(channels, own)):
             result[index, members] = channels[index] if values is None else rounded(values, result.dtype)
@@ -153,11 +163,11 @@ def _checked_sigma(sigma: Any, layout: Layout) -> Sigma | None:
     return aligned if levels.ndim else float(levels)
 
 
-def _groups(channels: np.ndarray, sigma: Sigma | None) -> list[slice | np.ndarray]:
+def _groups(channels: np.ndarray, sigma: Sigma | None, apart: bool) -> list[slice | np.ndarray]:
     """The signals of the stack that are restored together."""
-    if sigma is None:
+    if sigma is None and not apart:
         return alike_signals(channels)
-    if isinstance(sigma, float) or channels[0, 0].size < SELF_SUFFICIENT[channels.ndim - 2]:
+    if not apart and (isinstance(sigma, float) or channels[0, 0].size < SELF_SUFFICIENT[channels.ndim - 2]):
         return [slice(None)]
     return [slice(member, member + 1) for member in range(channels.shape[1])]
 
@@ -167,7 +177,8 @@ def _restored_channels(model: Model, channels: np.ndarray, sigma: Sigma) -> Iter
     has_gaps = missing.any()
     filled = np.array(list(map(bridged, channels, missing))) if has_gaps else channels
     if isinstance(sigma, Noise):
-        mix, noise_in = components.of_noise(channels, filled, sigma)
+        scales = frame_scales(channels, sigma) if as_scheme(model.W).is_for_frames else None
+        mix, noise_in = components.of_noise(channels, filled, sigma, scales)
     elif isinstance(sigma, np.ndarray):
         mix, noise_in = components.of_array(channels, sigma)
     else:

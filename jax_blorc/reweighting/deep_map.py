@@ -17,6 +17,7 @@ from jax_blorc.numerics.batch import matmul
 LOG_WEIGHT_LIMIT = 4.0  # Keeps a weight finite. Saved models depend on it.
 LAYERS = ("sense", "share", "spread", "combine", "emit")
 LARGEST_DILATION = 1024  # Bounds the padding that a file can ask for.
+FRAME_TAPS = 11  # For a stack of frames: 3×3 within one, then the same place in the frame before and in the next.
 
 
 @jax.tree_util.register_dataclass
@@ -26,12 +27,16 @@ class DeepMap:
 
     sense: Array  # (hidden, features + 1)
     share: Array  # (hidden, hidden + 1): what h takes from the h of other channels.
-    spread: Array  # (layers, 3 ** axes, hidden): a filter for each feature of h.
+    spread: Array  # (layers, 3 ** axes or FRAME_TAPS, hidden): a filter for each feature of h.
     combine: Array  # (layers, hidden, hidden + 1)
     emit: Array  # (rows, hidden + 1)
     dilations: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # The spacing of each layer's taps.
 
     links_channels = True
+
+    @property
+    def is_for_frames(self) -> bool:
+        return self.spread.shape[1:2] == (FRAME_TAPS,)
 
     @classmethod
     def create(
@@ -70,16 +75,17 @@ class DeepMap:
         return [getattr(self, name).shape for name in LAYERS] == [
             (hidden, features + 1),
             (hidden, hidden + 1),
-            (depth, 3**axes, hidden),
+            (depth, FRAME_TAPS if axes == 3 and self.is_for_frames else 3**axes, hidden),
             (depth, hidden, hidden + 1),
             (rows, hidden + 1),
         ]
 
     def described(self) -> str:
         reading = "all channels together" if np.any(self.share) else "each channel apart"
+        reach = f"{sum(self.dilations)} samples" + f" and {len(self.dilations)} frames" * self.is_for_frames
         return (
             f"{len(self.dilations)} residual layers of {len(self.sense)} features, which see "
-            f"{sum(self.dilations)} samples beyond the sensors and read {reading}"
+            f"{reach} beyond the sensors and read {reading}"
         )
 
     def times(self, factor: Array | float) -> "DeepMap":
@@ -119,17 +125,24 @@ def _along_features(vector: Array, like: Array) -> Array:
     return jnp.expand_dims(vector, range(like.ndim - 1))
 
 
-def _padded_and_corners(hidden: Array, axes: int, dilation: int) -> tuple[Array, np.ndarray]:
+def _offsets(taps: int, axes: int, dilation: int) -> np.ndarray:
+    """(taps, axes): where each tap reads, from the sample that it writes."""
+    if taps == FRAME_TAPS:
+        return np.vstack([np.pad(_offsets(9, 2, dilation), [(0, 0), (1, 0)]), [-1, 0, 0], [1, 0, 0]])
+    return dilation * (np.array(list(np.ndindex(*(3,) * axes)), int) - 1)
+
+
+def _padded_and_corners(hidden: Array, taps: int, axes: int, dilation: int) -> tuple[Array, np.ndarray]:
     """With zeros round it, and the corner there of the window that each tap multiplies."""
-    spatial = [0] * (hidden.ndim - axes - 1) + [1] * axes + [0]
-    corners = dilation * np.array(list(np.ndindex(*(1 + 2 * flag for flag in spatial))), np.int32)
-    return jnp.pad(hidden, [(dilation * flag,) * 2 for flag in spatial]), corners
+    offsets = np.pad(_offsets(taps, axes, dilation), [(0, 0), (hidden.ndim - axes - 1, 1)]).astype(np.int32)
+    margins = offsets.max(axis=0)
+    return jnp.pad(hidden, [(margin, margin) for margin in margins.tolist()]), offsets + margins
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
 def _filtered(hidden: Array, filters: Array, axes: int, dilation: int) -> Array:
     """Each feature, correlated with a filter of its own."""
-    padded, corners = _padded_and_corners(hidden, axes, dilation)
+    padded, corners = _padded_and_corners(hidden, len(filters), axes, dilation)
     windows = (lax.slice(padded, corner.tolist(), (corner + hidden.shape).tolist()) for corner in corners)
     terms = (_along_features(tap, window) * window for tap, window in zip(filters, windows, strict=True))
     return functools.reduce(jnp.add, terms)
@@ -139,7 +152,7 @@ def _filtered(hidden: Array, filters: Array, axes: int, dilation: int) -> Array:
 def _filtered_jvp(axes: int, dilation: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The product rule, with a loop over the taps. XLA would keep every window for the gradient, at twice the time."""
     (hidden, filters), (hidden_change, filters_change) = primals, tangents
-    padded, corners = _padded_and_corners(hidden, axes, dilation)
+    padded, corners = _padded_and_corners(hidden, len(filters), axes, dilation)
 
     @jax.checkpoint
     def add_tap(change: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:

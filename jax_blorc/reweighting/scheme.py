@@ -67,6 +67,11 @@ class Scheme(abc.ABC):
         """Whether its weights for one channel can depend on the others."""
         return any(weight_map.links_channels for weight_map in self.maps)
 
+    @property
+    def is_for_frames(self) -> bool:
+        """Whether it takes a volume for a stack of images, whose first axis is unlike the other two."""
+        return any(weight_map.is_for_frames for weight_map in self.maps)
+
     def operators(self) -> dict[str, Regularizer]:
         """All that are applied to signals, by name."""
         return {"W": self.penalty}

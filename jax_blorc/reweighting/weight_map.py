@@ -26,6 +26,10 @@ class WeightMap(NamedTuple):
     def links_channels(self) -> bool:
         return False
 
+    @property
+    def is_for_frames(self) -> bool:
+        return False
+
     @classmethod
     def create(cls, keys: Array, features: int, hidden: int, rows: int, dtype: Any) -> "WeightMap":
         """Its weights are all 1."""

@@ -45,6 +45,24 @@ class InnerTiling(NamedTuple):
         return [_inner_spans(length, self.longest, own) for length, own in zip(lengths, self.overlaps, strict=True)]
 
 
+class FrameTiling(NamedTuple):
+    """`Tiling` within the frames of a volume, and `InnerTiling` across them, with one more frame at each end."""
+
+    frames: int
+    overlap: int
+    side: int
+    margin: int
+    batch: int = 1
+
+    def spans(self, lengths: tuple[int, ...]) -> list[list[Span]]:
+        def widened(span: Span) -> Span:
+            source = np.arange(span.target.start - 1, span.target.stop + 1).clip(0, lengths[0] - 1)
+            return span._replace(source=source, inner=slice(1, -1))
+
+        across = list(map(widened, _inner_spans(lengths[0], self.frames, self.overlap)))
+        return [across, *(_mirrored_spans(length, self.side, self.margin) for length in lengths[1:])]
+
+
 def _inner_spans(length: int, longest: int, overlap: int) -> list[Span]:
     count = max(math.ceil((length - overlap) / (max(longest, 2 * overlap) - overlap)), 1)
     size = math.ceil((length + (count - 1) * overlap) / count)
@@ -87,13 +105,14 @@ def _in_groups(items: Iterator, size: int) -> Iterator[list]:
 def map_tiles(
     function: Callable[..., np.ndarray],
     channels: Sequence[np.ndarray],
-    tiling: Tiling | InnerTiling,
+    tiling: Tiling | InnerTiling | FrameTiling,
     *companions: Sequence | None,
+    after_each: Callable[[], object] = lambda: None,
 ) -> np.ndarray:
     """Blend the float32 results of `function` on batches of float64 tiles from some (stack, *signal) arrays.
 
     A batch holds the same tiles of each channel, one channel after another. Each of the `companions` has an array
-    for each channel, which is broadcast against it. Their tiles are further arguments.
+    for each channel, which is broadcast against it. Their tiles are further arguments. `after_each` follows each batch.
     """
     shape = channels[0].shape
     spans = tiling.spans(shape[1:])
@@ -118,4 +137,5 @@ def map_tiles(
                     weight = functools.reduce(np.multiply.outer, (span.weight for span in tile))
                     inner, target = [span.inner for span in tile], [span.target for span in tile]
                     blended[:, plane, *target] += weight * result[:, *inner]
+                after_each()
     return blended

@@ -14,6 +14,7 @@ import numpy as np
 
 from jax_blorc.learning.loop import History
 from jax_blorc.operators.combined import penalty_from_stored
+from jax_blorc.reweighting.deep_map import FRAME_TAPS
 from jax_blorc.reweighting.reweighted import Reweighted
 from jax_blorc.reweighting.scheme import as_scheme
 from jax_blorc.storage.atomic import atomic_write
@@ -24,14 +25,8 @@ T = TypeVar("T")
 
 VERSIONS = {"model": 4, "checkpoint": 4}
 LOWEST_WRITTEN = {"model": 3, "checkpoint": 1}
-FIRST_VERSION_WITH = {
-    "indices": 2,
-    "dilations": 3,
-    "grouped": 4,
-    "parts": 4,
-    "axes": 4,
-    "best": 4,
-}  # In a member's name.
+# By a word in a member's name.
+FIRST_VERSION_WITH = {"indices": 2, "dilations": 3, "grouped": 4, "parts": 4, "axes": 4, "best": 4}
 LARGEST_BYTES = {"model": 2**31, "checkpoint": 2**34}
 
 
@@ -41,7 +36,8 @@ class ArchiveError(ValueError):
 
 def write_archive(path: Path, kind: str, header: dict[str, Any], arrays: Arrays, overwrite: bool = True) -> None:
     # The lowest version that can hold it, so that earlier releases open whatever they can.
-    needed = (FIRST_VERSION_WITH.get(word, 1) for name in arrays for word in name.split("."))
+    needed = [FIRST_VERSION_WITH.get(word, 1) for name in arrays for word in name.split(".")]
+    needed += [4 for name, own in arrays.items() if name.endswith(".spread") and np.shape(own)[1] == FRAME_TAPS]
     text = json.dumps(
         {
             "format": f"jax_blorc {kind}",

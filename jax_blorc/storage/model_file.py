@@ -6,7 +6,7 @@ from typing import Any
 from jax_blorc.models.model import SETTINGS, Model
 from jax_blorc.storage.archive import Arrays, Path, pack_learned, read_archive, unpack_learned, write_archive
 
-PRETRAINED = ("photo", "photo-convex", "series", "steps")
+PRETRAINED = ("photo", "photo-convex", "series", "steps", "volume")
 
 
 def save(path: Path, model: Model, *, overwrite: bool = True) -> None:
@@ -34,7 +34,8 @@ def load(path: Path) -> Model:
 
 
 def pretrained(name: str) -> Model:
-    """A shipped model: "photo" or "photo-convex" for images, "series" for any series, "steps" for levels that jump."""
+    """A shipped model: "photo" or "photo-convex" for images, "series" for any series, "steps" for levels that jump, or
+    "volume" for stacks of frames or slices."""
     if name not in PRETRAINED:
         raise ValueError(f"There is no shipped model {name!r}. Choose from {', '.join(PRETRAINED)}.")
     with resources.as_file(resources.files("jax_blorc.models") / "shipped" / f"{name}.npz") as path:

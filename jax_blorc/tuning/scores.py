@@ -13,9 +13,8 @@ from jax_blorc.tuning.family import Family, for_each_signal
 from jax_blorc.tuning.freedom import Fit
 
 ENOUGH_HELD_OUT = 5000  # Samples. Further folds would only cost time.
-UNPREDICTABLE = (
-    12.0  # Over the usual loss. Gaussian noise goes so far once in 2,000 samples. Fitted on tuning problems.
-)
+# Over the usual loss. Gaussian noise goes so far once in 2,000 samples.
+UNPREDICTABLE = 12.0  # Fitted on tuning problems.
 
 
 class Scores(NamedTuple):

@@ -189,6 +189,7 @@ def test_training_with_passes_reads_colours_together(run, rng):
     assert "1 images" in output and np.any(blorc.load("m.npz").W.maps[0].share)
 
 
+@pytest.mark.slow
 def test_a_table_with_gaps_in_its_times_and_a_spike(run, rng):
     times = np.flatnonzero(rng.random(900) < 0.7)
     y = rng.normal(clean := np.sin(times / 8), 0.1) + 9 * (np.arange(len(times)) == 200)

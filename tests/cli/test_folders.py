@@ -36,10 +36,10 @@ def test_neither_an_outdated_result_nor_the_input_counts_as_finished(run, folder
 
 
 def test_files_that_are_not_read_are_named(run, folder):
-    for name in ("sky.fits", "README.md", ".DS_Store"):
+    for name in ("sky.xcf", "README.md", ".DS_Store"):
         Path("in", name).touch()
     Path("in/more").mkdir()
-    assert "skipped more/, sky.fits;" in run("denoise in -o out --sigma 0", notes=True)
+    assert "skipped more/, sky.xcf;" in run("denoise in -o out --sigma 0", notes=True)
 
 
 def test_an_output_that_appears_during_the_run_is_kept(run, folder, monkeypatch):

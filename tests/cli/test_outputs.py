@@ -83,7 +83,6 @@ def test_a_tiff_is_a_volume_on_request(run, rng):
     blorc.save("model.npz", model)
     noisy = rng.normal(size=(5, 12, 12)).astype(np.float32)
     tifffile.imwrite("a.tif", noisy)
-    assert "no shipped model is for volumes" in run("denoise a.tif -o b.tif --axes 3", status=1)
     run("denoise a.tif -o b.tif --axes 3 --model model.npz --sigma 1")
     np.testing.assert_array_equal(tifffile.imread("b.tif"), blorc.restore(model, noisy, sigma=1))
     assert "--axes 1 does not apply" in run("denoise a.tif -o c.tif --axes 1 --sigma 0", notes=True)

@@ -30,17 +30,17 @@ def test_a_stack_is_deconvolved_in_place_with_its_dtype_and_its_gaps(tmp_path, m
         assert rms(frame[9:] / 100 - 50, TRUE[9:]) < 0.5 * rms(BLURRED, TRUE)
 
     np.save("volume.npy", np.ones((3, 3, 3)))
-    assert main(["denoise", "stack.tif", "-o", "new.tif", "--psf", "volume.npy", "--missing", "0"]) == 1
-    assert "plane of focus" in capsys.readouterr().err and not (tmp_path / "new.tif").exists()
+    assert main(["denoise", "psf.png", "-o", "new.png", "--psf", "volume.npy", "--missing", "0"]) == 1
+    assert "plane of focus" in capsys.readouterr().err and not (tmp_path / "new.png").exists()
 
 
 @pytest.mark.slow
 def test_tiles_leave_no_seams(monkeypatch, rng):
     model, kernel = blorc.Model(blorc.transforms.difference_filters(1, 0.1), 0.1), np.array([0.5, 0.3, 0.2])
     y = rng.normal(np.convolve(np.repeat(rng.random(30), 10), kernel, "valid"), 0.02)
-    whole = deconvolving.deconvolve(model, y, kernel, 0.02, None)
+    whole = deconvolving.deblurred(model, y, kernel, 0.02, None)
     monkeypatch.setitem(deconvolving.TILE_SIDES, 1, 100)
-    assert 0 < np.abs(deconvolving.deconvolve(model, y, kernel, 0.02, None) - whole).max() < 0.02
+    assert 0 < np.abs(deconvolving.deblurred(model, y, kernel, 0.02, None) - whole).max() < 0.02
 
 
 @pytest.mark.parametrize("name", ["psf.npy", "psf.csv", "psf.png"])
@@ -49,7 +49,7 @@ def test_a_psf_is_scaled_and_trimmed_round_its_centre(tmp_path, name):
     np.save(tmp_path / "psf.npy", padded)
     np.savetxt(tmp_path / "psf.csv", padded, delimiter=",", fmt="%d")
     Image.fromarray(np.dstack([padded] * 3)).save(tmp_path / "psf.png")
-    np.testing.assert_allclose(read_psf(tmp_path / name), PSF / PSF.sum())
+    np.testing.assert_allclose(read_psf(tmp_path / name).values, PSF / PSF.sum())
 
 
 @pytest.mark.parametrize(("values", "message"), [([[1.0, -1]], "sums to 0"), ([[1, np.nan]], "NaN")])
@@ -67,7 +67,7 @@ def gaussian(side, width, down=0, across=0):
 def mended(tmp_path, values, side):
     """Padded or cropped to `side`, round its centre."""
     np.save(tmp_path / "psf.npy", values)
-    padded = np.pad(read_psf(tmp_path / "psf.npy"), side)
+    padded = np.pad(read_psf(tmp_path / "psf.npy").values, side)
     return padded[tuple(slice(size // 2 - side // 2, size // 2 - side // 2 + side) for size in padded.shape)]
 
 

@@ -63,6 +63,7 @@ def test_hot_pixels(rng):
     assert np.abs(blorc.restore(blorc.pretrained("photo"), y, outliers=True) - clean).max() < 4
 
 
+@pytest.mark.slow
 def test_a_pandas_index_with_gaps_puts_the_samples_on_their_grid(rng):
     minutes = np.flatnonzero(rng.random(1200) < 0.6)
     minutes[400:] += 10**6

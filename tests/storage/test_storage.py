@@ -70,6 +70,12 @@ def test_version_4_holds_groups_stacks_and_differences():
     np.testing.assert_array_equal(grouped.W, 0.05 * np.eye(4))
 
 
+def test_version_4_holds_maps_for_frames():
+    model = blorc.load(FIXTURES / "model-v4-frames.npz")
+    restored = model(np.sin(np.arange(120.0)).reshape(4, 5, 6), 0.3)
+    np.testing.assert_allclose(restored, np.load(FIXTURES / "model-v4-frames-result.npy"), atol=1e-5)
+
+
 @pytest.mark.parametrize(("W", "version"), [(np.eye(4), 3), (blorc.transforms.total_variation(2, isotropic=True), 4)])
 def test_a_model_is_written_in_the_lowest_version_that_holds_it(tmp_path, W, version):
     blorc.save(tmp_path / "model.npz", blorc.Model(W, 1.0))

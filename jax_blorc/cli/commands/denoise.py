@@ -8,24 +8,27 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
+from jax_blorc.cli.commands.counts import check_flags, deconvolved_counts, is_counted
 from jax_blorc.cli.console import note, say, warnings_about
 from jax_blorc.cli.files.document import Document, FileError
+from jax_blorc.cli.files.instruments.formats import format_of
 from jax_blorc.cli.files.tiff.writing import plain_tiff
 from jax_blorc.cli.folders import for_each_file
 from jax_blorc.cli.inputs import Item, model_for, naming, open_model, read_items
 from jax_blorc.cli.precision import Result, result_of, values_to_write
-from jax_blorc.cli.psf import kernel_for, read_psf
+from jax_blorc.cli.psf import Psf, kernel_for, read_psf
+from jax_blorc.cli.volumes import joined_frames
 from jax_blorc.models.model import Model
 from jax_blorc.noise import Noise
 from jax_blorc.noise.differences import neighbour_differences, robust_spread
 from jax_blorc.noise.guard.verdict import TOLERATED
 from jax_blorc.noise.measure import noise_of
 from jax_blorc.noise.white import estimate_noise
-from jax_blorc.restoring.deconvolving import deconvolve
-from jax_blorc.restoring.outliers import far_from_neighbours
+from jax_blorc.restoring.deconvolving import deblurred
 from jax_blorc.restoring.restore import restore_measuring
 from jax_blorc.restoring.rounding import ROUNDING_VARIANCE
-from jax_blorc.restoring.uneven import Spacing
+from jax_blorc.restoring.wrappers.outliers import far_from_neighbours
+from jax_blorc.restoring.wrappers.uneven import Spacing
 from jax_blorc.stacks.layout import Layout
 from jax_blorc.storage.atomic import atomic_write, check_writable
 
@@ -36,8 +39,7 @@ PICTURES = (".png", ".jpg")  # They hold no other dtype, so with --dtype they be
 
 def run(arguments: Namespace) -> int:
     model = None if arguments.model is None else open_model(arguments.model)
-    if arguments.psf is not None and arguments.outliers:
-        raise FileError("--outliers cannot be combined with --psf; denoise with --outliers first, and then deconvolve")
+    check_flags(arguments)
     psf = None if arguments.psf is None else read_psf(arguments.psf)
     source, output = arguments.input, arguments.output
     denoise_file = functools.partial(_denoise_file, model=model, psf=psf, arguments=arguments)
@@ -50,14 +52,21 @@ def run(arguments: Namespace) -> int:
         for_each_file(source, output, arguments.report, arguments.force, name_of, denoise_file)
         return 0
     target, suffix = output / name_of(source) if output.is_dir() else output, Path(name_of(source)).suffix
+    suffix = _format(source) + suffix if suffix.lower() == ".gz" else suffix
     if _format(target) != _format(Path(name_of(source))):
-        rule = "the output keeps the input's format" if suffix == source.suffix else "with --dtype a picture is a TIFF"
+        rule = (
+            "the output keeps the input's format"
+            if name_of(source) == source.name
+            else "with --dtype a picture is a TIFF"
+        )
         raise FileError(f"{target}: {rule}, so its name must end in {suffix}")
     denoise_file(source, target, arguments.report)
     return 0
 
 
 def _format(path: Path) -> str:
+    if kind := format_of(path):
+        return kind.suffixes[0]
     return SAME_FORMAT.get(path.suffix.lower(), path.suffix.lower())
 
 
@@ -66,7 +75,7 @@ def _denoise_file(
     target: Path | None,
     report: Path | None,
     model: Model | None,
-    psf: np.ndarray | None,
+    psf: Psf | None,
     arguments: Namespace,
 ) -> None:
     if target is not None:
@@ -80,13 +89,17 @@ def _denoise_file(
             raise FileError(f"{report}: is the input or the output; give --report a name of its own")
         check_picture(report, arguments.force)
     document, items = read_items(source, arguments, model)
+    if model is None and arguments.axes is None:
+        document, items = joined_frames(document, items, psf, arguments)
     is_given = arguments.dtype not in ("auto", "same")
-    if is_given and not document.takes_any_dtype and _format(source) != ".txt":
+    if is_given and not document.takes_any_dtype and format_of(source):
+        raise FileError(f"{source}: its references would be lost with another dtype; leave --dtype out")
+    if is_given and document.is_picture:
         document = dataclasses.replace(document, encoder=lambda new: plain_tiff(new[0]), takes_any_dtype=True)
         note(f"{source}: the TIFF holds the pixels alone, without alpha, orientation or other metadata")
-    dtype = arguments.dtype if is_given and document.takes_any_dtype else None
+    dtype = np.dtype(arguments.dtype) if is_given and document.takes_any_dtype else None
     bar = tqdm(items, unit="signal", disable=None if len(items) > 1 else True, leave=False)
-    results = [_denoise_item(item, model, psf, np.dtype(dtype or item.values.dtype), arguments) for item in bar]
+    results = [_denoise_item(item, model, psf, dtype, arguments) for item in bar]
     values = values_to_write(document, results, may_choose=arguments.dtype == "auto")
     if target is not None:
         _write(target, document, values, arguments.force)
@@ -108,12 +121,16 @@ def _write(target: Path, document: Document, values: list[np.ndarray], force: bo
 
 
 def _denoise_item(
-    item: Item, model: Model | None, psf: np.ndarray | None, dtype: np.dtype, arguments: Namespace
+    item: Item, model: Model | None, psf: Psf | None, dtype: np.dtype | None, arguments: Namespace
 ) -> Result:
     missing = item.missing
     if missing.all():
         note(f"{item.label}: every sample is missing, so it is left as it is")
         return result_of(item, np.zeros(missing.shape), dtype)
+    if missing.any():
+        note(f"{item.label}: {missing.sum()} empty, NaN or marked samples are treated as missing, and stay so")
+    if psf is not None and is_counted(item, psf, arguments):
+        return result_of(item, deconvolved_counts(item, psf, arguments), dtype)
     name, model = model_for(item, arguments.model, model)
     noises: list[Noise] = []
 
@@ -131,15 +148,13 @@ def _denoise_item(
             sigma = _white_level(item, name)
         elif item.errors is not None and not arguments.white:
             sigma = _error_bars(item, item.errors, name)
-        if missing.any():
-            note(f"{item.label}: {missing.sum()} empty, NaN or marked samples are treated as missing, and stay so")
         if psf is None:
-            extras = {"outliers": arguments.outliers, "times": _uneven_times(item)}
+            extras = {"outliers": arguments.outliers, "times": _uneven_times(item), "rician": arguments.rician}
             exact = restore_measuring(model, item.values, sigma, item.channel_axis, measure, np.float64, **extras)
             if item.axes == 1 and not arguments.outliers:
                 _mention_spikes(item)
         else:
-            exact = deconvolve(model, item.values, kernel_for(item, psf), sigma, item.channel_axis)
+            exact = deblurred(model, item.values, kernel_for(item, psf.values), sigma, item.channel_axis)
     if len(noises) > MOST_LINES:
         levels = np.concatenate([noise.level for noise in noises])
         say(f"{item.label}: in all {len(noises)} parts, with sigma from {levels.min():.4g} to {levels.max():.4g}")

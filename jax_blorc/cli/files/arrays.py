@@ -79,7 +79,7 @@ def read_npz(path: Path, file: IO[bytes], wanted: Wanted | None, check_shape: Sh
         arrays = {i: header.values(bodies[i]) for i, header in headers.items()}
     errors, reasons = find_error_bars(names, [i for i in listed if i not in chosen], listed, arrays.__getitem__)
     others = {i: values for i, values in arrays.items() if i not in reasons}
-    reasons |= dict.fromkeys(others.keys() - set(chosen), "not chosen") if wanted else _not_readings(others, names)
+    reasons |= dict.fromkeys(others.keys() - set(chosen), "not chosen") if wanted else not_readings(others, names)
     reasons |= dict.fromkeys(range(len(infos)) - arrays.keys(), "not an array of numbers")
     signals = {i: Signal(names[i], arrays[i], None, errors=errors.get(i)) for i in arrays if i not in reasons}
 
@@ -96,7 +96,7 @@ def read_npz(path: Path, file: IO[bytes], wanted: Wanted | None, check_shape: Sh
     return Document(path, list(signals.values()), encode, notes, takes_any_dtype=True)
 
 
-def _not_readings(arrays: dict[int, np.ndarray], names: list[str]) -> dict[int, str]:
+def not_readings(arrays: dict[int, np.ndarray], names: list[str]) -> dict[int, str]:
     """The arrays that a table would leave alone as columns, each with the reason."""
     series, reasons = {}, {}
     for i, values in arrays.items():

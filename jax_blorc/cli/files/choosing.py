@@ -24,6 +24,7 @@ _TIME_NAMES = re.compile(
 _AXIS_WORDS = {"t", "x", "n", "time", "timestamp", "date", "depth", "sample", "step", "wavelength", "frequency"}
 _MIN_ROWS_FOR_ORDER = 4  # Fewer readings are too often in order by chance.
 _MIN_CALENDAR_STEPS = 8
+_MOST_LISTED = 30
 
 
 def look_up(
@@ -79,10 +80,14 @@ def axes_left_alone(series: dict[int, np.ndarray], names: list[str], first: int,
 
 def left_alone(path: Path, names: list[str], reasons: dict[int, str], chosen: int, kind: str) -> list[str]:
     """A note on what was not chosen and why. Raises `FileError` if nothing was."""
-    left = ", ".join(f"{names[index]} ({reason})" for index, reason in sorted(reasons.items()))
+    left = listed([f"{names[index]} ({reason})" for index, reason in sorted(reasons.items())])
     if not chosen:
         raise FileError(f"{path}: found no {kind} of readings, only {left}; choose one with --columns")
     return [f"left unchanged: {left}; --columns chooses otherwise"] if left else []
+
+
+def listed(items: list[str]) -> str:
+    return ", ".join(items[:_MOST_LISTED]) + f" and {len(items) - _MOST_LISTED} more" * (len(items) > _MOST_LISTED)
 
 
 def _is_axis(values: np.ndarray, name: str, *, is_leading: bool) -> bool:

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jax_blorc.cli.files.scaling import Scaling
+
 
 class FileError(ValueError):
     """A problem with a user's file. The message is one line: the file, the cause and the remedy."""
@@ -58,6 +60,9 @@ class Signal:
         markers: Values that the file declares to mean "missing". `reading.read` masks them in `values`.
         errors: The standard deviation of each sample, if the file holds that too. NaN where it is unknown.
         times: Those of a series' samples, if the file holds them.
+        scaling: How the file stores `values`, if not as they are.
+        spacing: The distance between samples along the last axes of space, in micrometres, if the file states it.
+        is_grey: Whether the format rules out an axis of colour.
     """
 
     name: str
@@ -67,6 +72,9 @@ class Signal:
     markers: tuple[float, ...] = ()
     errors: np.ndarray | None = None
     times: Times | None = None
+    scaling: Scaling | None = None
+    spacing: tuple[float, ...] | None = None
+    is_grey: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +88,7 @@ class Document:
         notes: One line for each decision that the user should be told of, such as a column left alone.
         takes_any_dtype: Whether `encode` can `retype` the signals.
         renamed: Takes encoded bytes and the path that they will have, and mends what they say about that path.
+        stacks: If all signals are planes of stacks, the indices of each stack's, in order.
     """
 
     path: Path
@@ -88,6 +97,12 @@ class Document:
     notes: list[str] = field(default_factory=list)
     takes_any_dtype: bool = False
     renamed: Callable[[bytes, Path], bytes] = field(default=lambda data, path: data, repr=False)
+    stacks: list[list[int]] = field(default_factory=list)
+
+    @property
+    def is_picture(self) -> bool:
+        """A PNG or JPEG, which holds no other dtype."""
+        return not self.takes_any_dtype and self.signals[0].axes == 2
 
     def encode(self, new_values: Sequence[np.ndarray], *, retype: bool = False) -> bytes:
         """Return the same file with each signal replaced by an array of the same shape and, unless `retype`, dtype."""

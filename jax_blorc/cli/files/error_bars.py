@@ -8,7 +8,7 @@ import numpy as np
 from jax_blorc.cli.files.choosing import is_label, words_of
 
 # A word of the name, or its ending as in "magerr". Each kind is the standard deviation raised to a power.
-_KINDS = {
+KINDS = {
     re.compile(r"(\b(std ?)?|\B)err(ors?)?\b|\b(e|se|sem|sd|std|st(d ?)?dev|sig|sigma|unc|uncert|uncertainty)\b"): 1,
     re.compile(r"\b(var|variance)\b"): 2,
     re.compile(r"\b(ivar|invvar)\b"): -2,
@@ -30,7 +30,7 @@ def find_error_bars(
     reasons: dict[int, str] = {}
     for index in candidates:
         name = words_of(names[index])
-        for pattern, power in _KINDS.items():
+        for pattern, power in KINDS.items():
             stem = " ".join(word for word in pattern.sub("", name).split() if word not in _SIDES)
             owner = index - 1 if name in _ALONE else by_name.get(stem) if stem and pattern.search(name) else None
             if owner not in owners or owner in reasons or not pattern.search(name) or is_label(names[owner]):

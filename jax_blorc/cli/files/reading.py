@@ -12,9 +12,11 @@ from jax_blorc.cli.files import limits
 from jax_blorc.cli.files.arrays import read_npy, read_npz
 from jax_blorc.cli.files.choosing import Wanted
 from jax_blorc.cli.files.document import Document, FileError, Signal
+from jax_blorc.cli.files.instruments.formats import FORMATS, format_of, read_instrument
 from jax_blorc.cli.files.jpeg import read_jpeg
 from jax_blorc.cli.files.missing import suspected_markers, with_markers_masked
 from jax_blorc.cli.files.png import read_png
+from jax_blorc.cli.files.stacks import as_stacks
 from jax_blorc.cli.files.tables.table import read_table
 from jax_blorc.cli.files.tiff.planes import read_tiff
 
@@ -23,7 +25,7 @@ __all__ = ["SUFFIXES", "Document", "FileError", "Signal", "list_folder", "read"]
 IMAGE_SUFFIXES = (".png", ".tif", ".tiff", ".jpg", ".jpeg")
 ARRAY_SUFFIXES = (".npy", ".npz")
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
-SUFFIXES = IMAGE_SUFFIXES + ARRAY_SUFFIXES + TABLE_SUFFIXES
+SUFFIXES = IMAGE_SUFFIXES + ARRAY_SUFFIXES + TABLE_SUFFIXES + tuple(own.suffixes[0] for own in FORMATS)
 
 _JPEG_SIGNATURE = b"\xff\xd8\xff"
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -50,7 +52,7 @@ def read(
 
     Args:
         path: The file.
-        columns: Columns of a table or arrays of an .npz, by name or by position from 1.
+        columns: Columns of a table or arrays of an .npz, FITS or HDF5 file, by name or by position from 1.
             A list, or one comma-separated string.
         encoding: The text encoding of a table without a byte-order mark.
         delimiter: One character, or "tab", "space" (any run of white space) or "none" (one column).
@@ -59,7 +61,7 @@ def read(
         time: The column that holds the times of a table's rows, or "none".
         missing: Values that mark a missing sample, besides those that the file declares. Without it, the
             values are searched for a likely marker.
-        axes, channel_axis: How an array will be read, which decides its limits. With 3 axes, a TIFF is a volume.
+        axes, channel_axis: How an array will be read, which decides its limits. With 3 axes, a TIFF holds volumes.
     """
     path, markers = Path(path), missing or ()
     with _opened(path) as file:
@@ -82,13 +84,16 @@ def _read_binary(
 ) -> Document:
     suffix = path.suffix.lower()
     check_shape = functools.partial(limits.check_array, path, axes=axes, channel_axis=channel_axis)
+    if kind := format_of(path):
+        return read_instrument(path, file, kind, columns, check_shape)
     # The content decides, because JPEGs named .png and archives named .npy are common.
     if start.startswith(b"\x89PNG\r\n\x1a\n"):
         return read_png(path, file.read())
     if start.startswith(_JPEG_SIGNATURE):
         return read_jpeg(path, file.read())
     if start.startswith(_TIFF_SIGNATURES):
-        return read_tiff(path, file.read(), as_volume=axes == 3)
+        document = read_tiff(path, file.read())
+        return as_stacks(document) if axes == 3 and len(document.signals) > 1 else document
     if start.startswith(b"\x93NUMPY"):
         return read_npy(path, file, check_shape)
     if start.startswith(b"PK") and suffix in ARRAY_SUFFIXES:
@@ -112,7 +117,11 @@ def is_stray(path: Path) -> bool:
 
 def _is_data(path: Path) -> bool:
     # A broken link stays in the list, so that reading it reports the loss.
-    return path.suffix.lower() in SUFFIXES and not path.is_dir() and not is_stray(path)
+    return _is_supported(path) and not path.is_dir() and not is_stray(path)
+
+
+def _is_supported(path: Path) -> bool:
+    return path.suffix.lower() in SUFFIXES or format_of(path) is not None
 
 
 @contextlib.contextmanager
@@ -122,7 +131,7 @@ def _opened(path: Path) -> Iterator[BinaryIO]:
         size = path.stat().st_size
         if not path.is_file():
             raise FileError(f"{path}: a folder or a device, not a file; give the name of a file")
-        if suffix not in SUFFIXES:
+        if not _is_supported(path):
             raise FileError(f"{path}: unsupported type of file; save it as one of {' '.join(SUFFIXES)}")
         if size == 0:
             raise FileError(f"{path}: the file is empty; copy or export it again")

@@ -233,11 +233,37 @@ def test_a_stack_takes_floats_and_keeps_its_description(path, kind, axes):
 
 
 @pytest.mark.parametrize("kind", ["imagej", "ome"])
-@pytest.mark.parametrize(("shape", "axes"), [((3, 2, 32, 32), "ZCYX"), ((6, 32, 32), "CYX"), ((2, 3, 32, 32), "TZYX")])
-def test_planes_of_several_channels_or_times_are_no_volume(path, kind, shape, axes):
-    tifffile.imwrite(path, STACK.reshape(shape), metadata={"axes": axes}, photometric="minisblack", **{kind: True})
+def test_channels_are_no_volume(path, kind):
+    tifffile.imwrite(path, STACK.reshape(6, 32, 32), metadata={"axes": "CYX"}, photometric="minisblack", **{kind: True})
     with pytest.raises(FileError, match="not one volume"):
         read(path, axes=3)
+
+
+@pytest.mark.parametrize("kind", ["imagej", "ome", "shaped"])
+@pytest.mark.parametrize(
+    ("shape", "axes"), [((3, 2, 32, 32), "ZCYX"), ((3, 2, 32, 32), "TCYX"), ((2, 3, 32, 32), "TZYX")]
+)
+def test_each_channel_and_time_of_a_hyperstack_is_a_volume(path, kind, shape, axes):
+    whole = STACK.reshape(shape)
+    tifffile.imwrite(path, whole, metadata={"axes": axes}, photometric="minisblack", **{kind: True})
+    document = read(path, axes=3)
+    volumes = [signal.values for signal in document.signals]
+    assert_array_equal(np.array(volumes)[..., 0], whole.swapaxes(0, 1) if "C" in axes else whole)
+    path.write_bytes(document.encode([volume // 2 for volume in volumes]))
+    assert_array_equal(tifffile.imread(path), whole // 2)
+
+
+@pytest.mark.parametrize(
+    ("kind", "metadata"),
+    [
+        ("imagej", {"spacing": 0.3, "unit": "um"}),
+        ("ome", {"PhysicalSizeZ": 300, "PhysicalSizeZUnit": "nm", "PhysicalSizeY": 0.125, "PhysicalSizeX": 0.1}),
+    ],
+)
+def test_the_size_of_a_voxel(path, kind, metadata):
+    options = {"metadata": metadata | {"axes": "ZYX"}, "resolution": (10, 8), kind: True}
+    tifffile.imwrite(path, STACK.reshape(6, 32, 32), **options)
+    assert read(path, axes=3).signals[0].spacing == pytest.approx((0.3, 0.125, 0.1))
 
 
 def test_floats_keep_the_mask_and_the_marker(path):

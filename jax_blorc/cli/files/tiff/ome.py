@@ -12,6 +12,7 @@ from jax_blorc.cli.files.tiff.writing import open_tiff
 # The XML is edited as text, in Latin-1, so that every other byte stays.
 _ROOT = re.compile(r"<(?:\w+:)?OME\b[^>]*>")
 _PIXELS = re.compile(r"<(?:\w+:)?Pixels\b[^>]*>")
+_PLANE = re.compile(r"<(?:\w+:)?TiffData\b[^>]*>")
 _LINK = re.compile(
     r"<(?:\w+:)?TiffData\b[^>]*>\s*(?P<tag><(?:\w+:)?UUID\b[^>]*>)(?P<uuid>[^<]*)</[^>]*>\s*</[^>]*>"
     r"|<(?:\w+:)?BinaryOnly\b[^>]*>(?:\s*</(?:\w+:)?BinaryOnly>)?"
@@ -23,10 +24,30 @@ def xml_of(page: Any) -> str:
     return next((text for tag in page.tags.getall(270, []) if _ROOT.search(text := _text(tag))), "")
 
 
-def sizes_in(xml: str) -> list[int]:
-    """The number of images, and the channels, times and slices of the first."""
-    pixels = _PIXELS.findall(xml)
-    return [len(pixels), *(int(_get(pixels[0], f"Size{axis}") or 1) for axis in "CTZ")] if pixels else []
+def axes_in(xml: str, samples: int) -> list[dict[str, int]]:
+    """For each image, its channels, times and slices, from the slowest. A page holds `samples` of the channels."""
+
+    def axes(pixels: str) -> dict[str, int]:
+        order = _get(pixels, "DimensionOrder")[:1:-1]
+        sizes = {axis: _count(pixels, f"Size{axis}", 1) for axis in (order if sorted(order) == [*"CTZ"] else "TCZ")}
+        return sizes | {"C": max(sizes["C"] // samples, 1)}
+
+    return list(map(axes, _PIXELS.findall(xml)))
+
+
+def pages_in(xml: str, images: list[dict[str, int]]) -> list[int] | None:
+    """The page of each plane, if the one image lists them one by one."""
+    tags = _PLANE.findall(xml)
+    if len(images) != 1:
+        return None
+    pages = {tuple(_count(tag, f"First{axis}", 0) for axis in images[0]): _count(tag, "IFD", 0) for tag in tags}
+    return [pages[place] for place in sorted(pages)] if sorted(pages.values()) == list(range(len(tags))) else None
+
+
+def lengths_in(xml: str) -> list[tuple[str, str]]:
+    """The spacing of the first image's slices, rows and columns, each with its unit."""
+    pixels = next(iter(_PIXELS.findall(xml)), "")
+    return [(_get(pixels, f"PhysicalSize{axis}"), _get(pixels, f"PhysicalSize{axis}Unit") or "µm") for axis in "ZYX"]
 
 
 def renamed(source: Path, data: bytes, target: Path) -> bytes:
@@ -83,6 +104,10 @@ def _attribute(name: str) -> re.Pattern[str]:
 def _get(tag: str, name: str) -> str:
     match = _attribute(name).search(tag)
     return html.unescape(match[2].encode("latin-1").decode(errors="replace")) if match else ""
+
+
+def _count(tag: str, name: str, default: int) -> int:
+    return int(text) if (text := _get(tag, name).strip()).isdecimal() else default
 
 
 def _set(tag: str, name: str, value: str) -> str:

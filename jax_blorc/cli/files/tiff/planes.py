@@ -14,9 +14,9 @@ from jax_blorc.cli.files import limits
 from jax_blorc.cli.files.document import Document, FileError, Signal, damaged, decoding
 from jax_blorc.cli.files.tiff import ome
 from jax_blorc.cli.files.tiff.decoding import check_whole, decode, frames_per_page, no_data_of
+from jax_blorc.cli.files.tiff.layout import declared_by
 from jax_blorc.cli.files.tiff.writing import LOSSLESS, cloud_header, open_tiff, replace_pixels, rewritten
 
-_IMAGEJ_SIZES = ("channels", "frames", "slices")
 _COLOUR_CHANNELS = {
     PHOTOMETRIC.MINISBLACK: 1,
     PHOTOMETRIC.MINISWHITE: 1,
@@ -30,8 +30,8 @@ _COLOUR_CHANNELS = {
 _SMOOTH_STEP = 0.1
 
 
-def read_tiff(path: Path, data: bytes, as_volume: bool = False) -> Document:
-    """Read a TIFF as one signal for each page, or for each plane of a page that has several, or as one volume."""
+def read_tiff(path: Path, data: bytes) -> Document:
+    """Read a TIFF as one signal for each page, or for each plane of a page that has several."""
     with decoding(path, "TIFF", logger="tifffile"), open_tiff(io.BytesIO(data)) as tiff:
         limits.check(path, len(tiff.pages), limits.MAX_SIGNALS, "pages")
         everything: list[Any] = [page.aspage() for page in tiff.pages]
@@ -51,29 +51,15 @@ def read_tiff(path: Path, data: bytes, as_volume: bool = False) -> Document:
             document = _read_palettes(path, data, pages, blocks)
         else:
             document = _read_planes(path, data, pages, blocks, has_other_pages=len(pages) < len(everything))
-        xml, imagej = ome.xml_of(everything[0]), (as_volume and tiff.imagej_metadata) or {}
+        xml = ome.xml_of(everything[0])
+        declared = declared_by(tiff, xml)
     if xml:
         document = dataclasses.replace(document, renamed=functools.partial(ome.renamed, path))
-    if as_volume and len(document.signals) > 1:
-        images, channels, times, slices = ome.sizes_in(xml) or [1, *(imagej.get(name, 1) for name in _IMAGEJ_SIZES)]
-        undeclared = max(len(pages), *map(len, blocks.values()))
-        return _as_volume(document, max(times, slices) if images * channels * times * slices > 1 else undeclared)
-    return document
-
-
-def _as_volume(document: Document, depth: int) -> Document:
-    """All planes as one signal. The file declares `depth` planes along one axis."""
-    first, planes = document.signals[0], [signal.values for signal in document.signals]
-    if len({(plane.shape, plane.dtype) for plane in planes}) > 1 or depth != len(planes):
-        raise FileError(
-            f"{document.path}: its {len(planes)} planes differ in size, or span channels or times as well as slices, "
-            "so they are not one volume; save each volume as a file of its own"
-        )
-    stack = np.ma.stack if any(map(np.ma.is_masked, planes)) else np.stack
-    volume = Signal("volume", stack(planes).reshape(len(planes), *planes[0].shape[:2], -1), 3, 3, first.markers)
-    return dataclasses.replace(
-        document, signals=[volume], encoder=lambda new: document.encoder(list(new[0].reshape(-1, *planes[0].shape)))
-    )
+    signals = [dataclasses.replace(signal, spacing=declared.spacing) for signal in document.signals]
+    has_bands = len(signals) > sum(map(len, blocks.values()))
+    stacks = [] if has_bands or len(signals) == 1 else declared.stacks(len(signals))
+    kinds = [{(signals[index].values.shape, signals[index].values.dtype) for index in own} for own in stacks]
+    return dataclasses.replace(document, signals=signals, stacks=stacks if all(len(own) == 1 for own in kinds) else [])
 
 
 def _read_planes(

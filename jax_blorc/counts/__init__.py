@@ -1,0 +1,1 @@
+"""Deconvolution of photon counts, in images and volumes."""

@@ -1,0 +1,129 @@
+"""Minimise, over x ≥ 0 and a background b ≥ 0, with m = Ax + b:
+
+    Σ seen·(m − y·log m)  +  Σ variation·huber(‖∇x‖)  +  Σ bending·(Δx)²/2  +  Σ sparsity·x  +  darkness·b
+
+A step divides the gradient by a bound on each sample's curvature. For the data term that is Aᵀseen / x, so without
+the penalties the step is Richardson and Lucy's. It follows the huge range of the curvature between bright and dark
+samples, which the one ρ of ADMM cannot. Nesterov's momentum then takes about the root of their number of steps.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_blorc.counts.optics import Optics, middle_of
+from jax_blorc.counts.stencil import Around
+from jax_blorc.numerics.arrays import Shape
+from jax_blorc.numerics.hints import stored
+
+# The shipped network depends on all of these.
+LEAST_SHARE = 0.1  # Of its value, a sample keeps this much in one step, so that m stays positive.
+TINY = 1e-4  # Of the mean count. It keeps m above the rounding of the FFT.
+LIFT = 0.3  # The share of the background that counts towards a sample's step, so that it can rise from zero.
+BACKGROUND_STEP = 0.2  # Of Newton's step. That of x moves the mean of m too.
+
+
+class Counts(NamedTuple):
+    """On the grid of the `optics`."""
+
+    y: Array  # Zero where nothing is seen.
+    seen: Array  # 1 or 0.
+    coverage: Array  # Aᵀseen: the share of each sample's light that is measured.
+    mean: Array  # Of y where it is seen.
+    optics: Optics
+
+    @staticmethod
+    @functools.partial(jax.jit, static_argnames="grid")
+    def of(data: Array, optics: Optics, grid: Shape) -> "Counts":
+        """`data` is NaN where it is missing."""
+        margins = [(own.start, side - own.stop) for own, side in zip(middle_of(grid, data.shape), grid, strict=True)]
+        y, seen = (jnp.pad(own, margins) for own in (jnp.nan_to_num(data), 1 - jnp.isnan(data).astype(data.dtype)))
+        mean = jnp.maximum(jnp.sum(y), 1) / jnp.maximum(jnp.sum(seen), 1)
+        return Counts(y, seen, jnp.maximum(optics.gathered(seen), TINY), mean, optics)
+
+    def predicted(self, blurred: Array, background: Array) -> Array:
+        return jnp.maximum(blurred + background, TINY * self.mean)
+
+
+class Weights(NamedTuple):
+    """For each sample, apart from the last."""
+
+    variation: Array
+    corner: Array  # The slope below which the Huber function is a parabola.
+    bending: Array
+    sparsity: Array
+    darkness: Array  # The data cannot tell b from a constant in x. This and `sparsity` decide between them.
+
+    def smoother_by(self, factor: Array) -> "Weights":
+        return self._replace(variation=factor * self.variation, bending=factor * self.bending)
+
+
+class Estimate(NamedTuple):
+    x: Array
+    background: Array
+
+
+class Motion(NamedTuple):
+    estimate: Estimate
+    ahead: Estimate  # Where the momentum carries it.
+    age: Array  # In steps. The momentum grows with it.
+
+
+def descended(counts: Counts, weights: Weights, start: Motion, steps: Array | int, is_known: Array) -> Motion:
+    """`is_known` holds the background where it is."""
+    bending_bound = _bending_bound(counts.optics, weights.bending)
+
+    @jax.checkpoint  # For training, which would otherwise keep every array of every step.
+    def step(_: Array, old: Motion) -> Motion:
+        new, momentum = _improved(counts, weights, bending_bound, old.ahead, is_known), (old.age + 1) / (old.age + 4)
+        pairs = zip(new, old.estimate, strict=True)
+        ahead = Estimate(*(jnp.maximum(own + momentum * (own - last), LEAST_SHARE * own) for own, last in pairs))
+        return Motion(new, ahead, old.age + 1)
+
+    return lax.fori_loop(0, steps, step, start)
+
+
+def _improved(counts: Counts, weights: Weights, bending_bound: Array, old: Estimate, is_known: Array) -> Estimate:
+    (x, background), optics = old, counts.optics
+    blurred = optics.blurred(x)
+    predicted = counts.predicted(blurred, background)
+    ratios = counts.y / predicted
+    pull, push = optics.gathered(ratios), counts.coverage + weights.sparsity
+    force, stiffness = _of_smoothness(optics, weights, x)
+    # Over a background the data term curves less, by the share of m that the `scale` explains.
+    usual = jnp.mean(blurred) + TINY * counts.mean
+    lift = LIFT * background + TINY * usual
+    scale, share = x + lift, (blurred + lift + usual) / (predicted + usual)
+    move = scale * (push - pull + force) / (share * jnp.maximum(push, pull) + scale * (stiffness + bending_bound))
+    slope, curvature = (jnp.sum(stored(own)) for own in (counts.seen - ratios, counts.seen / predicted))
+    lowering = BACKGROUND_STEP * (slope + weights.darkness) / curvature
+    lowered = jnp.maximum(background - jnp.where(is_known, 0, lowering), LEAST_SHARE * background)
+    return Estimate(stored(jnp.maximum(x - move, LEAST_SHARE * x)), lowered)
+
+
+def _of_smoothness(optics: Optics, weights: Weights, x: Array) -> tuple[Array, Array]:
+    """The gradient of the variation and the bending, and a diagonal bound on the curvature of the first.
+
+    A parabola that touches the Huber function from above acts as springs between neighbours.
+    """
+    around = functools.partial(Around.of, grid=x.shape, slopes=optics.slopes)
+    here = around(x)
+    springs = around(
+        weights.variation.ravel() * lax.rsqrt(jnp.maximum(here.squared_slope(), weights.corner.ravel() ** 2))
+    )
+    sides = zip(here.before, here.after, springs.before, strict=True)
+    force = here.weighed(
+        [spring * (here.own - before) + springs.own * (here.own - after) for before, after, spring in sides]
+    )
+    force += around(weights.bending.ravel() * here.laplacian()).laplacian()
+    stiffness = 2 * here.weighed([spring + springs.own for spring in springs.before])
+    return force.reshape(x.shape), stiffness.reshape(x.shape)
+
+
+def _bending_bound(optics: Optics, bending: Array) -> Array:
+    """The absolute sums of the rows of Δ·bending·Δ."""
+    middle, around = 2 * jnp.sum(optics.slopes**2), Around.of(bending, bending.shape, optics.slopes)
+    return 2 * middle * (middle * bending + around.neighbours().reshape(bending.shape))

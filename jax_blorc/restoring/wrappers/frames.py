@@ -1,0 +1,69 @@
+"""A volume as a stack of frames. Its noise, gaps and colours are handled as those of images are."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jax_blorc.noise.description import Noise, curve_of
+from jax_blorc.noise.white import white_level
+from jax_blorc.restoring.components import Restored, Restorer, Sigma
+from jax_blorc.stacks.gaps import bridged
+from jax_blorc.stacks.resampling import blurred
+
+FEWEST_FRAMES, MOST_PAIRS, LONGEST_SIDE = 4, 12, 256
+FINE, COARSE = 1.5, 5.0  # The widths of two blurs. Between them lies neither the noise nor the lighting.
+ALIKE = 0.4  # The correlation of neighbouring frames in that band.
+UNEVEN, LEAST_SAMPLES = 1.6, 1024  # The ratio of two frames' noise that texture does not explain, if they are so large.
+
+
+def as_frames(restored: Restorer, channels: np.ndarray, sigma: Sigma | None) -> Iterator[Restored]:
+    """For a (channels, 1, frames, height, width) array. A frame that is missing is passed over, and then bridged."""
+    frames = channels[:, 0]
+    is_empty = np.isnan(frames).all(axis=(2, 3))
+    kept = ~is_empty.all(axis=0) if is_empty.any() else slice(None)
+    if is_empty[:, kept].any():  # In some channels alone.
+        frames = np.where(is_empty[..., None, None], bridged(frames, np.isnan(frames)), frames)
+    if isinstance(sigma, np.ndarray):
+        sigma = np.broadcast_to(sigma[:, 0], (*frames.shape[:2], *sigma.shape[-2:]))[:, kept]
+    for own, x in zip(frames, restored(frames[:, kept], sigma), strict=True):
+        if is_empty.any():
+            whole = own.astype(float)
+            whole[kept] = own[kept] if x is None else x
+            x = bridged(whole[None], np.isnan(whole[None]))[0]
+        yield None if x is None else x[None]
+
+
+def are_alike(frames: np.ndarray) -> bool:
+    """Whether the frames of a (frames, height, width) array show nearly what their neighbours do."""
+    if len(frames) < FEWEST_FRAMES:
+        return False
+    correlations = []
+    for first in np.unique(np.linspace(0, len(frames) - 2, MOST_PAIRS).astype(int)):
+        pair = frames[first : first + 2]
+        pair = pair[:, :: pair.shape[1] // (4 * LONGEST_SIDE) + 1, :: pair.shape[2] // (4 * LONGEST_SIDE) + 1].astype(
+            float
+        )
+        if np.isnan(pair).all(axis=(1, 2)).any():
+            continue
+        pair = np.nan_to_num(pair - np.nanmean(pair, axis=(1, 2), keepdims=True))
+        one, other = blurred(pair, FINE) - blurred(pair, COARSE)
+        if size := np.linalg.norm(one) * np.linalg.norm(other):
+            correlations.append(np.vdot(one, other) / size)
+    return bool(correlations) and bool(np.mean(np.greater(correlations, ALIKE)) >= 1 / 3)
+
+
+def frame_scales(frames: np.ndarray, noise: Noise) -> np.ndarray | None:
+    """For a (channels, frames, height, width) array: each frame's noise over that which was measured on them all.
+
+    None unless some are clearly noisier than their intensity explains, as after a change of the exposure.
+    """
+    channel = int(np.argmax(noise.level))
+    top, left = (max(size - LONGEST_SIDE, 0) // 2 for size in frames.shape[2:])
+    middles = frames[channel, :, top : top + LONGEST_SIDE, left : left + LONGEST_SIDE]
+    if not noise.level[channel] or middles[0].size < LEAST_SAMPLES or np.isnan(middles).all(axis=(1, 2)).any():
+        return None
+    expected = np.nanmean(curve_of(noise, channel).at(middles), axis=(1, 2))
+    levels = np.array([white_level(frame[None]) for frame in middles]) / np.sqrt(np.maximum(expected, 1e-12))
+    if not levels.all() or levels.max() < UNEVEN * levels.min():
+        return None
+    return (levels / (noise.level[channel] if noise.white else np.median(levels)))[:, None, None]

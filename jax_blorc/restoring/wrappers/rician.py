@@ -1,0 +1,66 @@
+"""Magnitude images, such as those of MRI: |x + noise|, whose noise is complex. Their mean lies above x."""
+
+import functools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from jax_blorc.noise.description import Noise
+from jax_blorc.restoring.components import Restored, Restorer, Sigma
+from jax_blorc.stacks.resampling import blurred
+
+HIGHEST = 20.0  # In σ. Above it, the mean is √(x² + σ²) to five digits.
+AIR = np.sqrt(np.pi / 2)  # The mean of no signal.
+LEAST_AIR, AIR_WITHIN = 0.03, 0.2  # The share of the samples, and how near to the expected mean they lie.
+MOST_SAMPLES = 2**18
+
+
+def without_rician_bias(
+    restored: Restorer, channels: np.ndarray, sigma: Sigma | None, measure: Callable[[np.ndarray], Noise]
+) -> Iterator[Restored]:
+    """Denoising finds the mean, from which x follows. A number or array as `sigma` is that of each complex part."""
+    if np.any(channels < 0):
+        raise ValueError("Rician data is a magnitude, but this holds negative values. Leave that option out.")
+    noise = measure(channels) if sigma is None else sigma
+    given = None if isinstance(noise, Noise) else np.broadcast_to(noise, channels.shape)
+    if given is not None:
+        means = np.array([blurred(np.nan_to_num(channel), 1.5) for channel in channels])
+        noise = given * np.sqrt(_variance(means / np.where(given > 0, given, 1)))
+    for index, x in enumerate(restored(channels, noise)):
+        if x is not None:
+            level = _level_of(x, noise.level[index]) if isinstance(noise, Noise) else np.nan_to_num(given[index])  # type: ignore[index]
+            x = np.where(level > 0, level * _signal(x / np.where(level > 0, level, 1)), x)
+        yield x
+
+
+@functools.cache
+def _table() -> tuple[np.ndarray, np.ndarray]:
+    """Signals, and the means of their magnitudes, in units of σ."""
+    signals, magnitudes = np.linspace(0, HIGHEST, 400)[:, None], np.arange(0.005, HIGHEST + 8, 0.01)
+    density = magnitudes * np.exp(-(magnitudes**2 + signals**2) / 2) * np.i0(magnitudes * signals)
+    return signals[:, 0], density @ magnitudes / density.sum(axis=1)
+
+
+def _signal(means: np.ndarray) -> np.ndarray:
+    signals, known = _table()
+    excess = np.interp(means, known, known**2 - signals**2, right=1.0)
+    return np.sqrt(np.maximum(np.maximum(means, 0) ** 2 - excess, 0))
+
+
+def _variance(means: np.ndarray) -> np.ndarray:
+    signals, known = _table()
+    return np.interp(means, known, signals**2 + 2 - known**2, right=1.0)
+
+
+def _level_of(means: np.ndarray, scatter: float) -> float:
+    """The σ under which the magnitudes scatter so. The air round a body shows it more exactly, if there is any."""
+    sample = means.ravel()[:: means.size // MOST_SAMPLES + 1]
+    sample, level = sample[sample > 0], scatter
+    if not sample.size or not scatter:
+        return 0.0
+    for _ in range(10):
+        level = scatter / np.sqrt(np.mean(_variance(sample / level)))
+    for _ in range(3):
+        is_air = np.abs(sample / (AIR * level) - 1) < AIR_WITHIN
+        level = np.median(sample[is_air]) / AIR if is_air.mean() > LEAST_AIR else level
+    return float(level)
