@@ -50,7 +50,7 @@ def test_each_pair_keeps_its_own_sample_weights(rng):
 
 def test_a_reweighted_group_penalty_learns_from_counts(counts):
     W = blorc.Grouped(blorc.Convolution(np.array([[0.0, -0.1, 0.1], [0.02, -0.04, 0.02]])))
-    optimizer, (clean, y) = optax.adam(0.01), counts
+    optimizer, (clean, y) = optax.adam(optax.linear_schedule(0.01, 0, 40)), counts  # Or the loss jumps about.
     state = blorc.train_init(blorc.Reweighted.create(W, 4.0, key=KEY, passes=1, hidden=4), optimizer)
     step = jax.jit(lambda state: blorc.train_step(state, clean[:20], y[:20], optimizer=optimizer, datafit=Poisson(1.0)))
     losses = []

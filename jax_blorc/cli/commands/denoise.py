@@ -54,11 +54,8 @@ def run(arguments: Namespace) -> int:
     target, suffix = output / name_of(source) if output.is_dir() else output, Path(name_of(source)).suffix
     suffix = _format(source) + suffix if suffix.lower() == ".gz" else suffix
     if _format(target) != _format(Path(name_of(source))):
-        rule = (
-            "the output keeps the input's format"
-            if name_of(source) == source.name
-            else "with --dtype a picture is a TIFF"
-        )
+        is_same = name_of(source) == source.name
+        rule = "the output keeps the input's format" if is_same else "with --dtype a picture is a TIFF"
         raise FileError(f"{target}: {rule}, so its name must end in {suffix}")
     denoise_file(source, target, arguments.report)
     return 0

@@ -37,12 +37,9 @@ def are_alike(frames: np.ndarray) -> bool:
     """Whether the frames of a (frames, height, width) array show nearly what their neighbours do."""
     if len(frames) < FEWEST_FRAMES:
         return False
-    correlations = []
+    correlations, (down, across) = [], (size // (4 * LONGEST_SIDE) + 1 for size in frames.shape[1:])
     for first in np.unique(np.linspace(0, len(frames) - 2, MOST_PAIRS).astype(int)):
-        pair = frames[first : first + 2]
-        pair = pair[:, :: pair.shape[1] // (4 * LONGEST_SIDE) + 1, :: pair.shape[2] // (4 * LONGEST_SIDE) + 1].astype(
-            float
-        )
+        pair = frames[first : first + 2, ::down, ::across].astype(float)
         if np.isnan(pair).all(axis=(1, 2)).any():
             continue
         pair = np.nan_to_num(pair - np.nanmean(pair, axis=(1, 2), keepdims=True))

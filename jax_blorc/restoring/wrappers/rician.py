@@ -12,7 +12,7 @@ from jax_blorc.stacks.resampling import blurred
 HIGHEST = 20.0  # In σ. Above it, the mean is √(x² + σ²) to five digits.
 AIR = np.sqrt(np.pi / 2)  # The mean of no signal.
 LEAST_AIR, AIR_WITHIN = 0.03, 0.2  # The share of the samples, and how near to the expected mean they lie.
-MOST_SAMPLES = 2**18
+PILOT_WIDTH, MOST_SAMPLES = 1.5, 2**18
 
 
 def without_rician_bias(
@@ -21,16 +21,21 @@ def without_rician_bias(
     """Denoising finds the mean, from which x follows. A number or array as `sigma` is that of each complex part."""
     if np.any(channels < 0):
         raise ValueError("Rician data is a magnitude, but this holds negative values. Leave that option out.")
-    noise = measure(channels) if sigma is None else sigma
-    given = None if isinstance(noise, Noise) else np.broadcast_to(noise, channels.shape)
-    if given is not None:
-        means = np.array([blurred(np.nan_to_num(channel), 1.5) for channel in channels])
-        noise = given * np.sqrt(_variance(means / np.where(given > 0, given, 1)))
+    sigma = noise = measure(channels) if sigma is None else sigma
+    if not isinstance(sigma, Noise):
+        means = np.array([blurred(np.nan_to_num(channel), PILOT_WIDTH) for channel in channels])
+        noise = sigma * np.sqrt(_variance(means / np.where(sigma > 0, sigma, 1)))
     for index, x in enumerate(restored(channels, noise)):
-        if x is not None:
-            level = _level_of(x, noise.level[index]) if isinstance(noise, Noise) else np.nan_to_num(given[index])  # type: ignore[index]
-            x = np.where(level > 0, level * _signal(x / np.where(level > 0, level, 1)), x)
-        yield x
+        if x is None:
+            yield None
+        elif isinstance(sigma, Noise):
+            yield _unbiased(x, _level_of(x, sigma.level[index]))
+        else:
+            yield _unbiased(x, np.broadcast_to(sigma, channels.shape)[index])
+
+
+def _unbiased(means: np.ndarray, sigma: np.ndarray | float) -> np.ndarray:
+    return np.where(sigma > 0, sigma * _signal(means / np.where(sigma > 0, sigma, 1)), means)
 
 
 @functools.cache
