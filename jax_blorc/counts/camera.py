@@ -12,6 +12,7 @@ MOST_SAMPLES, LONGEST_SIDE = 2**21, 128  # More data is read in boxes.
 ORDER = 4  # Of the difference along each axis. A blurred scene has next to none.
 FEWEST_SAMPLES = 100
 FITS = 12
+CHANCE = 12.0  # Two or three standard errors of one window, given that windows overlap.
 FAR_OFF, KEPT_SHARE = 9.0, 0.973  # In variances, where a square is taken for an edge; the mean of Gaussian ones below.
 HOT = 10.0  # Over the usual height of a sample that stands above its neighbours.
 MOST_LEAK = 0.15  # Of a point source, the share that may show in the differences.
@@ -60,7 +61,10 @@ class Scatter(NamedTuple):
         usual = 2 * np.median(self.squares)
         variances = np.full(len(self.means), usual)
         for _ in range(FITS):
-            squares, weights = self.squares / KEPT_SHARE, (self.squares < FAR_OFF * variances) * (usual / variances) ** 2
+            squares, weights = (
+                self.squares / KEPT_SHARE,
+                (self.squares < FAR_OFF * variances) * (usual / variances) ** 2,
+            )
             middle, level = (float(np.average(own, weights=weights)) for own in (self.means, squares))
             offsets = self.means - middle
             fitted = max(np.sum(weights * offsets * squares) / (np.sum(weights * offsets**2) or 1), 0)
@@ -81,7 +85,7 @@ class Scatter(NamedTuple):
         if not self.is_whole:
             return False
         ratios = np.minimum(self.squares / self.means, 2 * FAR_OFF)[np.argsort(self.means)]
-        dark, bright = (abs(math.log(half.mean())) - 4 / math.sqrt(len(half)) for half in np.array_split(ratios, 2))
+        dark, bright = (abs(math.log(half.mean())) - CHANCE / len(half) ** 0.5 for half in np.array_split(ratios, 2))
         return dark < math.log(RAW_IF_DARK) and bright < math.log(RAW_IF_BRIGHT)
 
 

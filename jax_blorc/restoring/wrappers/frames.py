@@ -13,6 +13,7 @@ from jax_blorc.stacks.resampling import blurred
 FEWEST_FRAMES, MOST_PAIRS, LONGEST_SIDE = 4, 12, 256
 FINE, COARSE = 1.5, 5.0  # The widths of two blurs. Between them lies neither the noise nor the lighting.
 ALIKE = 0.4  # The correlation of neighbouring frames in that band.
+UNLIKE = 3.0
 UNEVEN, LEAST_SAMPLES = 1.6, 1024  # The ratio of two frames' noise that texture does not explain, if they are so large.
 
 
@@ -25,12 +26,22 @@ def as_frames(restored: Restorer, channels: np.ndarray, sigma: Sigma | None) -> 
         frames = np.where(is_empty[..., None, None], bridged(frames, np.isnan(frames)), frames)
     if isinstance(sigma, np.ndarray):
         sigma = np.broadcast_to(sigma[:, 0], (*frames.shape[:2], *sigma.shape[-2:]))[:, kept]
+    sigma = _unlike_levels(frames[:, kept]) if sigma is None else sigma
     for own, x in zip(frames, restored(frames[:, kept], sigma), strict=True):
         if is_empty.any():
             whole = own.astype(float)
             whole[kept] = own[kept] if x is None else x
             x = bridged(whole[None], np.isnan(whole[None]))[0]
         yield None if x is None else x[None]
+
+
+def _unlike_levels(frames: np.ndarray) -> np.ndarray | None:
+    """Each frame's white noise, if those differ too much for one measurement to describe them."""
+    if frames[0, 0].size < LEAST_SAMPLES:
+        return None
+    levels = np.array([[white_level(frame[None]) for frame in channel] for channel in frames])
+    is_unlike = levels.all() and (levels.max(axis=1) > UNLIKE * levels.min(axis=1)).any()
+    return levels[..., None, None] if is_unlike else None
 
 
 def are_alike(frames: np.ndarray) -> bool:

@@ -58,7 +58,7 @@ def _variance(means: np.ndarray) -> np.ndarray:
 
 
 def _level_of(means: np.ndarray, scatter: float) -> float:
-    """The σ under which the magnitudes scatter so. The air round a body shows it more exactly, if there is any."""
+    """The σ under which the magnitudes scatter so. No mean lies below that of air, which so gives an upper bound."""
     sample = means.ravel()[:: means.size // MOST_SAMPLES + 1]
     sample, level = sample[sample > 0], scatter
     if not sample.size or not scatter:
@@ -67,5 +67,5 @@ def _level_of(means: np.ndarray, scatter: float) -> float:
         level = scatter / np.sqrt(np.mean(_variance(sample / level)))
     for _ in range(3):
         is_air = np.abs(sample / (AIR * level) - 1) < AIR_WITHIN
-        level = np.median(sample[is_air]) / AIR if is_air.mean() > LEAST_AIR else level
+        level = min(np.median(sample[is_air]) / AIR, level) if is_air.mean() > LEAST_AIR else level
     return float(level)
