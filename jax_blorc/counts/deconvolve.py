@@ -144,7 +144,7 @@ def _solved(network: Network, counts: Counts, settings: Settings, steps: Array, 
 
 
 def _misfit(counts: Counts, predicted: Array) -> Array:
-    """From fourth powers. A wrong PSF misses at few samples, and may have raised the measured noise to match squares."""
+    """From fourth powers. A wrong PSF misses at few samples, and may have raised the measured noise."""
     found = ((counts.y - predicted) ** 2 / (predicted + 1)) ** 2
     expected = predicted / (predicted + 1) * (3 * predicted + 1) / (predicted + 1)
     return jnp.sqrt(jnp.sum(counts.seen * found) / (jnp.sum(counts.seen * expected) + LEAST_EXPECTED))

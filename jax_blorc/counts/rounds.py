@@ -41,7 +41,8 @@ def deconvolved(network: Network, counts: Counts, settings: Settings, steps: Arr
         weights = weights_of(network, counts, last.estimate, progress, steps).smoother_by(settings.strength)
         new = descended(counts, weights, last, steps, ~jnp.isnan(settings.background))
         factor = _flux_factor(counts, new.estimate)
-        return Motion(*(own._replace(x=factor * own.x) for own in (new.estimate, new.ahead)), KEPT_AGE * new.age), None
+        estimate, ahead = (own._replace(x=factor * own.x) for own in (new.estimate, new.ahead))
+        return Motion(estimate, ahead, KEPT_AGE * new.age), None
 
     start, progress = _start(counts, settings.background), jnp.linspace(0, 1, ROUNDS, dtype=np.float32)
     return lax.scan(one_round, Motion(start, start, jnp.zeros_like(start.background)), progress)[0].estimate

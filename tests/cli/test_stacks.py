@@ -69,6 +69,7 @@ def test_frames_that_are_alike_are_denoised_together_unless_a_flag_says_otherwis
     assert "model photo" in run("denoise still.tif -o b.tif --model photo")
     assert rms(tifffile.imread("a.tif"), still) < 0.85 * rms(tifffile.imread("b.tif"), still)
     assert "volume" not in run("denoise unrelated.tif -o c.tif")
-    nibabel.Nifti1Image(np.abs(tifffile.imread("still.tif")).T, np.eye(4)).to_filename("scan.nii.gz")
+    magnitudes = np.hypot(tifffile.imread("still.tif"), rng.normal(0, 20, still.shape))
+    nibabel.Nifti1Image(magnitudes.T, np.eye(4)).to_filename("scan.nii.gz")
     assert "model volume" in run("denoise scan.nii.gz -o new.nii.gz --rician")
     assert rms(nibabel.load("new.nii.gz").get_fdata().T, still) < 12
