@@ -1,6 +1,6 @@
 """A volume as a stack of frames. Its noise, gaps and colours are handled as those of images are."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from jax_blorc.stacks.resampling import blurred
 FEWEST_FRAMES, MOST_PAIRS, LONGEST_SIDE = 4, 12, 256
 FINE, COARSE = 1.5, 5.0  # The widths of two blurs. Between them lies neither the noise nor the lighting.
 ALIKE = 0.4  # The correlation of neighbouring frames in that band.
-UNLIKE = 3.0
+UNLIKE = 3.0  # A ratio of two frames' noise, beyond which they are treated apart.
 UNEVEN, LEAST_SAMPLES = 1.6, 1024  # The ratio of two frames' noise that texture does not explain, if they are so large.
 
 
@@ -27,12 +27,25 @@ def as_frames(restored: Restorer, channels: np.ndarray, sigma: Sigma | None) -> 
     if isinstance(sigma, np.ndarray):
         sigma = np.broadcast_to(sigma[:, 0], (*frames.shape[:2], *sigma.shape[-2:]))[:, kept]
     sigma = _unlike_levels(frames[:, kept]) if sigma is None else sigma
-    for own, x in zip(frames, restored(frames[:, kept], sigma), strict=True):
+    for own, x in zip(frames, _in_runs(restored, frames[:, kept], sigma), strict=True):
         if is_empty.any():
             whole = own.astype(float)
             whole[kept] = own[kept] if x is None else x
             x = bridged(whole[None], np.isnan(whole[None]))[0]
         yield None if x is None else x[None]
+
+
+def _in_runs(restored: Restorer, frames: np.ndarray, sigma: Sigma | None) -> Iterable[Restored]:
+    """A quiet frame would take on the noise of a far noisier neighbour, so the stack is cut between them."""
+    if not isinstance(sigma, np.ndarray):
+        return restored(frames, sigma)
+    levels = np.nan_to_num(sigma).mean(axis=(0, 2, 3))
+    cuts = 1 + np.flatnonzero(np.maximum(levels[1:], levels[:-1]) > UNLIKE * np.minimum(levels[1:], levels[:-1]))
+    if not cuts.size:
+        return restored(frames, sigma)
+    runs = zip(np.split(frames, cuts, axis=1), np.split(sigma, cuts, axis=1), strict=True)
+    parts = [[y if x is None else x for y, x in zip(run, restored(run, own), strict=True)] for run, own in runs]
+    return np.concatenate(parts, axis=1, dtype=float)
 
 
 def _unlike_levels(frames: np.ndarray) -> np.ndarray | None:
