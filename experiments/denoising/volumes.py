@@ -55,7 +55,7 @@ def main(argv: list[str] | None = None) -> None:
         }
         print(name, numbers[name], flush=True)
         pictures[name] = {method: x[len(x) // 2] for method, (x, _) in results.items() if "@" not in method}
-    shown = [row for name, row in pictures.items() if name in ("moving cell", "still scene", "T1 slices")]
+    shown = [row for name, row in pictures.items() if name in ("moving cell", "T1 slices")]
     figure = Figure(figsize=(2.6 * len(shown[0]), 2.7 * len(shown)), layout="constrained")
     for panels, row in zip(figure.subplots(len(shown), len(shown[0]), squeeze=False), shown, strict=True):
         for axes, (title, image) in zip(panels, row.items(), strict=True):
