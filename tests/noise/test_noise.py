@@ -1,5 +1,7 @@
 """What `measure_noise` and `estimate_noise` read, against the noise that was put in."""
 
+import warnings
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -114,7 +116,12 @@ def test_a_rough_series_is_not_noise(rng, read, slope):
     rough = np.fft.irfft(np.fft.rfft(rng.normal(size=(9, 4096))) * np.arange(1, 2050) ** (-slope / 2))
     series = rng.normal(rough / rough.std(), 0.2)
     assert np.std(np.diff(series)) / np.sqrt(2) > 0.3
-    assert np.median([read(row) for row in series]) == pytest.approx(0.2, rel=0.25)
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always", blorc.HarmWarning)
+        levels = np.array([read(row) for row in series])
+    assert np.median(levels) == pytest.approx(0.2, rel=0.25)
+    # Now and then such a series passes for correlated noise. None of these may do so without a word.
+    assert np.count_nonzero(levels > 0.35) == len(doubts) <= 1
 
 
 def test_pulses_and_jumps_are_not_roughness(rng):
