@@ -24,7 +24,7 @@ class Format(NamedTuple):
 FORMATS = (
     Format("FITS", "astropy", (".fits", ".fit", ".fts", ".fz")),
     Format("NIfTI", "nibabel", (".nii",)),
-    Format("MRC", "mrcfile", (".mrc", ".mrcs", ".map", ".st")),
+    Format("MRC", "mrcfile", (".mrc", ".mrcs", ".map", ".ccp4", ".st", ".ali", ".rec")),
     Format("HDF5", "h5py", (".h5", ".hdf5", ".hdf", ".he5", ".nxs"), may_be_gzipped=False),
 )
 
