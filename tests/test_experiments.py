@@ -2,6 +2,7 @@ import importlib
 import json
 
 import cvxpy
+import jax
 import numpy as np
 import pytest
 from PIL import Image
@@ -9,7 +10,7 @@ from references import matrix_of
 from skimage import data
 
 import jax_blorc as blorc
-from experiments.internals import problems
+from experiments.internals import problems, train_counts
 from experiments.recipes import train_shipped
 from experiments.variation import total_variation
 
@@ -97,6 +98,16 @@ def test_benchmark_of_coloured_noise(tmp_path):
 def test_benchmark_of_counts(tmp_path):
     (numbers,) = run("inverse.counts", tmp_path).values()
     assert numbers["ours"] > numbers["Richardson-Lucy"] > numbers["data"] and abs(numbers["flux, %"]) < 3
+
+
+def test_the_network_of_counts_trains_and_goes_on_from_its_checkpoint(tmp_path):
+    with jax.enable_x64(False):
+        train_counts.main(["--quick", "--output", str(tmp_path)])
+        learned = list(np.load(tmp_path / "network.npz").values())
+        (tmp_path / "network.npz").unlink()
+        train_counts.main(["--quick", "--output", str(tmp_path)])
+    assert not (tmp_path / "network.npz").exists()
+    assert 0 < np.abs(learned[-1] - train_counts.first_network()[-1]).max() < 0.1
 
 
 def test_benchmark_of_volumes(tmp_path):

@@ -1,48 +1,72 @@
-"""Learn the network of `deconvolve`, by differentiating through its steps."""
+"""Learn the network of `deconvolve`, by differentiating through its steps. An interrupted run goes on."""
 
 import functools
-from pathlib import Path
-from typing import Any
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
+from scipy.special import expit
 
 from experiments import common
+from experiments.internals.counts_gradient import gradient_of
+from experiments.internals.soap import Soap
+from experiments.inverse.richardson_lucy import best_iterate
 from experiments.recipes import photo_recipes, training_counts
 from experiments.recipes.stages import Stages
-from jax_blorc.counts import rounds
+from experiments.recipes.training_images import Images
 from jax_blorc.counts.descent import Counts
 from jax_blorc.counts.optics import Optics, middle_of
 from jax_blorc.counts.weights import LOCAL_FEATURES, OVERALL_FEATURES, Network
+from jax_blorc.numerics.arrays import Shape
 
-STEPS, HIDDEN, STEP_SIZE = 2000, 20, 6e-3
-FIRST_FACTORS = (0.2, 1.0, 0.003, 0.01, 0.01)  # On each of the weights.
-# The data, the PSF and the grid.
-IMAGE, VOLUME = ((44, 44), (21, 21), (64, 64)), ((13, 22, 22), (13, 21, 21), (20, 32, 32))
+STEPS, HIDDEN, STEP_SIZE = 2200, 24, 7e-3
+FIRST_FACTORS = (0.05, 1.0, 0.002, 0.5, 0.5, 0.5, 0.1)  # On each of the weights.
 USUAL_GRADIENT = 10.0
-FLUX_SLACK = 0.05  # An error of this share of the flux costs 1 dB.
 
 
-@functools.partial(jax.jit, static_argnames="steps")
-@functools.partial(jax.value_and_grad, has_aux=True)
-def loss_and_gradient(network: Network, counts: Counts, truth: jax.Array, steps: int) -> Any:
-    found = rounds.deconvolved(network, counts, rounds.Settings(jnp.float32(1), jnp.float32(np.nan)), steps)
-    inside = middle_of(counts.y.shape, truth.shape)
-    error, before = ((own[inside] - truth) / truth.mean() for own in (found.x + found.background, counts.y))
-    gain = 10 * jnp.log10(jnp.mean(before**2) / jnp.mean(error**2))
-    flux_error = jnp.mean(error) / (FLUX_SLACK + 3 / jnp.sqrt(truth.sum()))
-    return jnp.log2(1 + flux_error**2) - gain, gain
+class Kind(NamedTuple):
+    shape: Shape
+    taps: Shape
+    grid: Shape
+    rounds: int  # At most.
+    problems: int
+    per_step: float
 
 
-def direction(network: Network, exposure: training_counts.Exposure, grid: tuple[int, ...]) -> Any:
-    """The gradient and the gain in dB. The first is limited, or a few point sources would drown the rest."""
-    counts = Counts.of(exposure.counts.astype(np.float32), Optics.of(exposure.psf, exposure.spacing, grid), grid)
-    steps = rounds.steps_for(float(rounds.contrast_of(counts)))
-    (_, gain), gradient = jax.device_get(loss_and_gradient(network, counts, exposure.truth.astype(np.float32), steps))
-    size = np.sqrt(sum(np.sum(np.square(layer, dtype=float)) for layer in gradient))
-    return [np.nan_to_num(layer / (size + USUAL_GRADIENT)).astype(np.float32) for layer in gradient], gain
+IMAGE = Kind((44, 44), (21, 21), (64, 64), rounds=8, problems=4000, per_step=4)
+VOLUME = Kind((14, 20, 20), (13, 17, 17), (24, 32, 32), rounds=7, problems=500, per_step=0.4)
+DEEP_VOLUME = Kind((16, 32, 32), (17, 33, 33), (24, 48, 48), rounds=7, problems=300, per_step=0.15)
+
+
+class Problem(NamedTuple):
+    counts: Counts
+    truth: np.ndarray
+    to_beat: float  # The error of Richardson-Lucy at its best, in dB.
+
+
+def problem_of(images: Images, kind: Kind, seed: int) -> Problem:
+    exposure = training_counts.exposure(np.random.default_rng([seed, *kind.shape]), images, kind.shape, kind.taps)
+    optics, truth = Optics.of(exposure.psf, exposure.spacing, kind.grid), exposure.truth.astype(np.float32)
+    counts = Counts.of(exposure.counts.astype(np.float32), optics, kind.grid)
+    corner = [-own.start for own in middle_of(kind.grid, kind.shape)]
+    y, seen = (np.roll(own, corner, range(truth.ndim)) for own in (counts.y, counts.seen))
+    free = seen if exposure.is_dark else np.ones_like(seen)
+    error = best_iterate(y, seen, optics.transfer, free, exposure.background, truth, 2000 if y.ndim == 2 else 500).error
+    return Problem(counts, truth, float(10 * np.log10(error / truth.mean() ** 2)))
+
+
+def direction(network: Network, problem: Problem, most_rounds: int) -> tuple[Network, float]:
+    """The gradient, and the gain over Richardson-Lucy in dB.
+
+    The first is limited, or a few point sources would drown the rest. It counts for more where the gain is low.
+    """
+    gradient, error = gradient_of(network, problem.counts, problem.truth, most_rounds)
+    size, gain = np.sqrt(sum(np.sum(np.square(layer, dtype=float)) for layer in gradient)), problem.to_beat - error
+    weight = (0.5 + expit(1 - gain)) / (size + USUAL_GRADIENT)
+    return [np.nan_to_num(weight * layer) for layer in gradient], gain
 
 
 def first_network() -> Network:
@@ -54,29 +78,34 @@ def first_network() -> Network:
 
 def main(argv: list[str] | None = None) -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--start", type=Path, help="a network to go on from")
     parser.add_argument("--steps", type=int, default=STEPS)
     arguments = parser.parse_args(argv)
     images = photo_recipes.free_images(Stages(arguments, "counts"), collages=0)[0]
-    network = list(np.load(arguments.start).values()) if arguments.start else first_network()
-    steps = 1 if arguments.quick else arguments.steps
-    optimizer = optax.adam(optax.warmup_cosine_decay_schedule(0, STEP_SIZE, steps // 50, steps), b2=0.99)
-    state, gains, random = optimizer.init(network), [], np.random.default_rng(steps)
+    problem = functools.cache(functools.partial(problem_of, images))
+    steps, kinds = (1, [IMAGE]) if arguments.quick else (arguments.steps, [DEEP_VOLUME, VOLUME, IMAGE])
+    schedule = optax.linear_onecycle_schedule(steps + 1, STEP_SIZE, 0.02, 0.98, div_factor=20, final_div_factor=10)
+    network, gains, random, done = first_network(), [], np.random.default_rng(0), 0
+    optimizers, checkpoint = [Soap(layer.shape) for layer in network], common.output_path(arguments, "counts.pickle")
+    if checkpoint.exists():
+        network, optimizers, random, done = pickle.loads(checkpoint.read_bytes())
 
-    @jax.jit
-    def updated(network: Network, state: Any, directions: list[Network]) -> Any:
-        updates, state = optimizer.update(jax.tree.map(lambda *own: sum(own), *directions), state)
-        return optax.apply_updates(network, updates), state
+    def of_draw(kind: Kind, seed: int) -> tuple[Network, float]:
+        return direction(network, problem(kind, seed), kind.rounds)
 
-    for step in range(1, steps + 1):
-        kinds = [IMAGE] if arguments.quick else [IMAGE, IMAGE, IMAGE, VOLUME]
-        drawn = [(training_counts.exposure(random, images, *kind[:2]), kind[2]) for kind in kinds]
-        directions, own_gains = zip(*(direction(network, *own) for own in drawn), strict=True)
-        network, state = updated(network, state, list(directions))
-        gains.append(own_gains)
-        if step % 100 == 0 or step == steps:
-            print(f"step {step}: {np.mean(gains[-100:]):.2f} dB over the data", flush=True)
-            np.savez(common.output_path(arguments, "network.npz"), *network)
+    with ThreadPoolExecutor(2) as threads:
+        for step in range(done, steps):
+            drawn = [kind for kind in kinds for _ in range(int(kind.per_step + random.uniform()))]
+            seeds = [int(random.integers(kind.problems)) for kind in drawn]
+            directions, own_gains = zip(*threads.map(of_draw, drawn, seeds), strict=True)
+            layers = zip(network, optimizers, jax.tree.map(lambda *own: sum(own), *directions), strict=True)
+            network = [np.float32(layer - float(schedule(step)) * own.direction(total)) for layer, own, total in layers]
+            gains += own_gains
+            if step % 100 == 99 or step == steps - 1:
+                low, mean = np.nanquantile(gains, 0.1), np.nanmean(gains)
+                print(f"step {step + 1}: {mean:.2f} dB over Richardson-Lucy; a tenth are below {low:.2f}", flush=True)
+                np.savez(common.output_path(arguments, "network.npz"), *network)
+                checkpoint.write_bytes(pickle.dumps((network, optimizers, random, step + 1)))
+                gains.clear()
 
 
 if __name__ == "__main__":

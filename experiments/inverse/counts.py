@@ -4,20 +4,18 @@ import functools
 from pathlib import Path
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import tifffile
 from matplotlib.figure import Figure
-from scipy import fft, ndimage, signal
+from scipy import ndimage, signal
 from skimage import data, io, restoration
 
 import jax_blorc as blorc
 from experiments import common
+from experiments.inverse.richardson_lucy import richardson_lucy
 from experiments.recipes.training_counts import diffracted
 
 PEAKS, BACKGROUND = (5, 30, 100, 1000), 0.02  # The second is a share of the peak.
-MOST_ITERATIONS, PAST_THE_BEST = 3000, 1.02  # The search ends when the error has risen by this factor.
 
 Scene = tuple[np.ndarray, np.ndarray]  # An object with a margin of half a PSF, and that PSF.
 
@@ -47,14 +45,29 @@ def nuclei() -> Scene:
     return ndimage.gaussian_filter(scene * np.exp(0.25 * grain / grain.std()), 0.6), gaussian((2.2, 1.5, 1.5))
 
 
+def filaments() -> Scene:
+    """Arcs that cross, as microtubules do."""
+    random, (rows, columns), scene = np.random.default_rng(3), np.indices((220, 220)), np.zeros((220, 220))
+    for row, column, radius, height in random.uniform((-200, -200, 120, 0.3), (420, 420, 400, 1), (40, 4)):
+        scene += height * np.exp(-((np.hypot(rows - row, columns - column) - radius) ** 2))
+    return scene, diffracted((31, 31), 1.8, 1)
+
+
+def beads() -> Scene:
+    random, scene = np.random.default_rng(4), np.zeros((44, 88, 88))
+    scene.flat[random.integers(scene.size, size=120)] = random.uniform(0.3, 1, 120)
+    return ndimage.gaussian_filter(scene, (0.6, 0.9, 0.9)), diffracted((21, 25, 25), 1.4, 2.2)
+
+
 def scenes(folder: Path | None) -> dict[str, Scene]:
     found = {
         "phantom": (data.shepp_logan_phantom()[::2, ::2], gaussian((2, 2))),
         "stars": stars(),
-        "retina": (1 - data.retina()[450:900:2, 300:750:2, 1] / 140).clip(0) ** 2,
+        "filaments": filaments(),
+        "retina": ((1 - data.retina()[450:900:2, 300:750:2, 1] / 140).clip(0) ** 2, diffracted((31, 31), 1.5, 1)),
         "nuclei, 3D": nuclei(),
+        "beads, 3D": beads(),
     }
-    found["retina"] = found["retina"], diffracted((31, 31), 1.5, 1)
     if folder is not None:
         files = sorted((folder / "noisy/microscopy/gt").glob("*.png"))
         for name, file in (("cells", files[0]), ("more cells", files[len(files) // 2])):
@@ -71,44 +84,6 @@ def exposed(scene: np.ndarray, psf: np.ndarray, peak: float) -> tuple[np.ndarray
     return np.random.default_rng(0).poisson(blurred), truth
 
 
-@functools.partial(jax.jit, static_argnames="shape")
-def _iterated(y: Any, seen: Any, transfer: Any, free: Any, background: float, truth: Any, shape: Any) -> Any:
-    def filtered(x: jax.Array, spectrum: jax.Array) -> jax.Array:
-        return jnp.maximum(jnp.fft.irfftn(jnp.fft.rfftn(x) * spectrum, x.shape), 0)
-
-    def step(state: Any) -> Any:
-        x, best, count, _ = state
-        x *= filtered(y / (filtered(x, transfer) + background + 1e-6), transfer.conj()) / coverage
-        error = jnp.mean((x[tuple(map(slice, shape))] + background - truth) ** 2)
-        return (
-            x,
-            jax.tree.map(functools.partial(jnp.where, error < best[0]), (error, count + 1, x), best),
-            count + 1,
-            error,
-        )
-
-    def goes_on(state: Any) -> jax.Array:
-        return (state[2] < MOST_ITERATIONS) & (state[3] <= PAST_THE_BEST * state[1][0])
-
-    coverage, start = jnp.maximum(filtered(seen, transfer.conj()), 1e-3), free * (truth.mean() - background)
-    return jax.lax.while_loop(goes_on, step, (start, (jnp.float32(np.inf), 0, start), 0, jnp.float32(0)))[1:3]
-
-
-def richardson_lucy(counts: np.ndarray, psf: np.ndarray, truth: np.ndarray, background: float, is_dark: bool) -> Any:
-    """With the true background and the true kind of edge. Its best result, that iteration, and the seconds to it."""
-    margins = np.array(psf.shape) // 2 if is_dark else np.array(psf.shape) - 1
-    grid = [fft.next_fast_len(size, real=True) for size in counts.shape + margins]
-    y, seen, kernel = (
-        np.float32(np.pad(own, [(0, n) for n in np.subtract(grid, own.shape)]))
-        for own in (counts, np.ones(counts.shape), psf / psf.sum())
-    )
-    transfer = jnp.fft.rfftn(np.roll(kernel, -(np.array(psf.shape) // 2), range(psf.ndim)))
-    arguments = y, seen, transfer, seen if is_dark else np.ones_like(seen), background, np.float32(truth)
-    program = _iterated.lower(*arguments, counts.shape).compile()
-    ((_, best, x), count), seconds = common.timed(lambda: program(*arguments))
-    return np.asarray(x)[tuple(map(slice, counts.shape))] + background, int(best), seconds * int(best) / int(count)
-
-
 def compared(scene: np.ndarray, psf: np.ndarray, peak: float, is_dark: bool) -> tuple[dict[str, float], list[Any]]:
     counts, truth = exposed(scene, psf, peak)
     blorc.deconvolve(counts, psf) if peak == PEAKS[0] else None  # It compiles.
@@ -121,6 +96,27 @@ def compared(scene: np.ndarray, psf: np.ndarray, peak: float, is_dark: bool) -> 
     numbers |= {"iterations": iterations, "seconds": seconds, "over its time": seconds / their_seconds}
     numbers |= {"over scikit-image's": seconds / (usual * iterations)}
     return {name: round(float(value), 2) for name, value in numbers.items()}, [truth, counts, theirs, ours]
+
+
+def against_solve() -> dict[str, dict[str, float]]:
+    """The general solver, with isotropic total variation, the true background and a loose tolerance."""
+    psf, peak = gaussian((2, 2)), 100
+    counts, truth = exposed(data.shepp_logan_phantom()[::2, ::2][:112, :112], psf, peak)
+    terms = {"datafit": blorc.datafits.Poisson(BACKGROUND * peak), "bounds": (0, None)}
+    A, options, reach = blorc.Blur(psf / psf.sum(), "valid"), blorc.Options(tol=1e-3, warn=False), len(psf) // 2
+
+    def solved(weight: float) -> np.ndarray:
+        W = blorc.transforms.total_variation(2, weight, isotropic=True)
+        x = blorc.reconstruct(W, np.float32(counts), A, options=options, **terms)
+        return np.asarray(x)[reach:-reach, reach:-reach] + BACKGROUND * peak
+
+    methods = {f"solve at {weight}": functools.partial(solved, weight) for weight in (0.003, 0.01, 0.03)}
+    numbers = {}
+    for name, method in ({"deconvolve": lambda: blorc.deconvolve(counts, psf).x} | methods).items():
+        method()  # It compiles.
+        x, seconds = common.timed(method)
+        numbers[name] = {"dB": common.scores([x / truth.max()], [truth / truth.max()])[0], "seconds": seconds}
+    return numbers
 
 
 def draw(path: Path, rows: dict[str, list[np.ndarray]]) -> None:
@@ -142,7 +138,11 @@ def main(argv: list[str] | None = None) -> None:
         "--data", type=Path, help="a folder with volumes/ and noisy/microscopy/gt/, for three more rows"
     )
     parser.add_argument("--only", default="", help="the rows whose names contain this")
+    parser.add_argument("--solve", action="store_true", help="compare it with the general solver instead")
     arguments = parser.parse_args(argv)
+    if arguments.solve:
+        common.report(arguments, "counts_against_solve", against_solve())
+        return
     numbers, pictures = {}, {}
     for name, (scene, psf) in scenes(arguments.data).items():
         for peak in PEAKS[2:3] if arguments.quick else PEAKS:

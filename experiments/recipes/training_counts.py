@@ -1,5 +1,6 @@
 """Simulated microscopes and telescopes, for learning how to deconvolve counts."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ class Exposure(NamedTuple):
     truth: np.ndarray  # With the background.
     psf: np.ndarray
     spacing: np.ndarray
+    background: float
+    is_dark: bool  # Beyond the field of view.
 
 
 def exposure(random: np.random.Generator, images: Images, shape: tuple[int, ...], taps: tuple[int, ...]) -> Exposure:
@@ -35,11 +38,11 @@ def exposure(random: np.random.Generator, images: Images, shape: tuple[int, ...]
         return exposure(random, images, shape, taps)
     peak = log_uniform(random, 3, 3000)
     background = peak * random.choice(
-        [0, log_uniform(random, 0.002, 0.1), log_uniform(random, 0.1, 12)], p=[0.3, 0.55, 0.15]
+        [0, log_uniform(random, 0.002, 0.1), log_uniform(random, 0.1, 12)], p=[0.2, 0.67, 0.13]
     )
     peak, background = (own * (1 + background / peak) for own in (peak, background))  # So that it still shows.
     blurred, truth = (peak / blurred.max() * own + background for own in (blurred, truth))
-    return Exposure(random.poisson(blurred), truth, psf, spacing)
+    return Exposure(random.poisson(blurred), truth, psf, spacing, float(background), edges == "dark")
 
 
 def any_psf(random: np.random.Generator, taps: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -63,7 +66,7 @@ def any_psf(random: np.random.Generator, taps: tuple[int, ...]) -> tuple[np.ndar
     psf /= psf.sum()
     if random.uniform() < (0.2 if len(taps) == 2 else 0.4):  # The haze of a deep stack, or a telescope's halo.
         haze = np.exp(-0.5 * np.sum((offsets / taps / random.uniform(0.15, 0.6)) ** 2, axis=-1))
-        psf += log_uniform(random, 0.5, 12) * haze / haze.sum()
+        psf += log_uniform(random, 0.5, 20) * haze / haze.sum()
     return psf / psf.sum(), spacing
 
 
@@ -81,11 +84,12 @@ def diffracted(
 
 
 def any_object(random: np.random.Generator, images: Images, shape: tuple[int, ...], spacing: np.ndarray) -> np.ndarray:
-    kinds = [points, fibres, fibres, bodies, bodies, membranes, clouds, lambda *given: _textured(*given, images)]
+    textured = functools.partial(_textured, images=images)
+    kinds = [points] * 3 + [fibres, solids, bodies, textured] * 2 + [membranes, clouds]
     scene = np.zeros(shape)
     for index in random.choice(len(kinds), random.choice([1, 2, 3], p=[0.6, 0.3, 0.1])):
         part = kinds[index](random, shape, spacing[0])
-        softness = random.choice([0, log_uniform(random, 0.4, 2.5)], p=[0.5, 0.5])
+        softness = random.choice([0, log_uniform(random, 0.4, 2.5)], p=[0.6, 0.4])
         part = ndimage.gaussian_filter(part, softness / spacing)
         scene += log_uniform(random, 0.2, 1) * part / (ndimage.gaussian_filter(part, 0.7).max() + 1e-9)
     return scene
@@ -95,7 +99,7 @@ def points(random: np.random.Generator, shape: tuple[int, ...], step: float) -> 
     scene = np.zeros(shape)
     count = 3 + int(log_uniform(random, 3e-4, 3e-2) * scene.size / (1 if len(shape) == 2 else 5))
     scene.flat[random.integers(scene.size, size=count)] = np.exp(random.normal(0, random.uniform(0, 1.3), count))
-    return scene
+    return scene if random.uniform() < 0.75 else ndimage.shift(scene, random.uniform(0, 1, len(shape)), order=1)
 
 
 def fibres(random: np.random.Generator, shape: tuple[int, ...], step: float) -> np.ndarray:
@@ -107,6 +111,22 @@ def fibres(random: np.random.Generator, shape: tuple[int, ...], step: float) -> 
         places = np.rint(np.cumsum(steps, axis=0) + random.uniform(0, shape)).astype(int)
         scene[tuple((places % shape).T)] = log_uniform(random, 0.3, 1)
     return ndimage.grey_dilation(scene, random.choice([1, 2, 3], p=[0.6, 0.25, 0.15]))
+
+
+def solids(random: np.random.Generator, shape: tuple[int, ...], step: float) -> np.ndarray:
+    """Beads, rods or tubes, round or square, as in a test target or a culture of bacteria."""
+    axes, scene = len(shape), np.zeros(shape)
+    places, scales = np.moveaxis(np.indices(shape), 0, -1), np.r_[step, np.ones(axes - 1)]
+    size, norm = log_uniform(random, 0.8, 5), random.choice([2, np.inf], p=[0.75, 0.25])
+    is_long, is_aligned, is_hollow = random.uniform(size=3) < (0.55, 0.25, 0.3)
+    for _ in range(int(log_uniform(random, 2, 6 + 30 / size))):
+        turn = np.eye(axes)[::-1] if is_aligned else np.linalg.qr(random.normal(size=(axes, axes)))[0]
+        offsets = np.abs((places - random.uniform(0, shape)) * scales @ turn)
+        offsets[..., 0] = np.maximum(offsets[..., 0] - is_long * random.uniform(3, 20), 0)
+        depth = size * random.uniform(0.8, 1.2) - np.linalg.norm(offsets, norm, axis=-1)
+        solid = np.clip(2 * depth + 0.5, 0, 1) - is_hollow * np.clip(2 * depth - 1.7, 0, 1)
+        scene = np.maximum(scene, random.uniform(0.4, 1) * solid)
+    return scene
 
 
 def bodies(random: np.random.Generator, shape: tuple[int, ...], step: float) -> np.ndarray:

@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array
 
 from jax_blorc.counts.camera import Camera, camera_of
-from jax_blorc.counts.descent import Counts
+from jax_blorc.counts.descent import Counts, Estimate
 from jax_blorc.counts.optics import Optics, checked_psf, grid_for, middle_of, reach_of, resolution_of, spread_of
-from jax_blorc.counts.rounds import Settings, contrast_of, deconvolved, steps_for
-from jax_blorc.counts.weights import Network, shipped_network
+from jax_blorc.counts.rounds import Settings, deconvolved
+from jax_blorc.counts.weights import shipped_network
 from jax_blorc.numerics.arrays import Shape
 from jax_blorc.stacks.harm import HarmWarning
 from jax_blorc.stacks.layout import Layout
@@ -69,8 +69,8 @@ def deconvolve(
         channel_axis: The axis of colour or other channels, each of which is treated on its own.
         progress: Called with the number of tiles that are done, and the number in all.
 
-    It takes a fixed number of steps, as the shipped models do. If the result does not explain the data, a
-    `HarmWarning` says so.
+    It runs until the result has settled, for at most 304 steps, so that is near a minimiser and not exactly one. If it
+    does not explain the data, a `HarmWarning` says so.
     """
     psf = checked_psf(psf)
     spacing = _checked_spacing(voxel_size, psf.ndim)
@@ -116,8 +116,7 @@ class _Tiles:
                 return np.full(tile.shape, max(mean, 0), np.float32)
             y = np.maximum((tile[0] - camera.zero) / camera.gain, 0).astype(np.float32)
             counts = Counts.of(y, self.optics, self.grid)
-            steps = np.int32(steps_for(float(contrast_of(counts))))
-            x, *fit = _solved(shipped_network(), counts, settings, steps, y.shape)
+            x, *fit = _outcome(counts, deconvolved(shipped_network(), counts, settings), y.shape)
             fits.append(jax.device_get(fit))
             return np.asarray(x)[None]
 
@@ -136,9 +135,9 @@ class _Tiles:
 
 
 @functools.partial(jax.jit, static_argnames="shape")
-def _solved(network: Network, counts: Counts, settings: Settings, steps: Array, shape: Shape) -> Iterable[Array]:
+def _outcome(counts: Counts, estimate: Estimate, shape: Shape) -> Iterable[Array]:
     """The counts under the data, the background, and the misfit."""
-    x, background = deconvolved(network, counts, settings, steps)
+    x, background = estimate
     predicted = counts.predicted(counts.optics.blurred(x), background)
     return (x + background)[middle_of(x.shape, shape)], background, _misfit(counts, predicted)
 

@@ -1,5 +1,6 @@
 """A point-spread function as the deconvolution uses it: on a periodic grid with room for light from beyond the data."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -11,15 +12,17 @@ from jax_blorc.numerics.arrays import Shape
 from jax_blorc.solver.inputs.padding import good_length
 
 FAINT = 0.005  # The share of the light that may lie beyond a PSF's reach, along each axis.
-NEAR, FAR = 0.7, 3.0  # The widths of two Gaussian means, in resolutions.
+NEAR, MIDDLE, FAR = 0.7, 1.7, 3.0  # The widths of Gaussian means, in resolutions.
 
 
 class Optics(NamedTuple):
     transfer: Array  # The PSF's spectrum, as `rfftn` lays it out,
-    near: Array  # and those of the two means.
+    near: Array  # and those of the means.
+    middle: Array  # This and the next are for the grid of `halves.py`.
     far: Array
     slopes: Array  # For each axis, the factor that makes a difference a slope: the finest spacing over its own.
-    resolution: Array  # The length over which the PSF changes, in the finest spacing.
+    lengths: Array  # For each axis, the samples over which the PSF changes.
+    resolution: Array  # Their mean, in the finest spacing.
     core: Array  # The samples within that length of its centre.
     spread: Array  # The samples over which it spreads its light, 1 / Σh². Haze makes that far more than the `core`.
 
@@ -30,15 +33,10 @@ class Optics(NamedTuple):
         places = ((np.arange(taps) - taps // 2) % size for taps, size in zip(psf.shape, grid, strict=True))
         np.add.at(wrapped, np.ix_(*places), psf)
         lengths, slopes = _lengths(psf), spacing.min() / spacing
-        frequencies = np.meshgrid(
-            *map(np.fft.fftfreq, grid[:-1]), np.fft.rfftfreq(grid[-1]), indexing="ij", sparse=True
-        )
-        squares = sum(
-            np.float32(2 * np.pi * own * length) ** 2 for own, length in zip(frequencies, lengths, strict=True)
-        )
-        means = (np.exp(-0.5 * width**2 * squares) for width in (NEAR, FAR))
+        half = tuple(size // 2 for size in grid)
+        means = _gaussian(grid, NEAR * lengths), *(_gaussian(half, width * lengths / 2) for width in (MIDDLE, FAR))
         core = np.prod(np.sqrt(1 + 2 * np.pi * (lengths**2 - 0.5)))  # As `spread`, for a Gaussian.
-        numbers = slopes, resolution_of(psf, spacing), core, spread_of(psf)
+        numbers = slopes, lengths, resolution_of(psf, spacing), core, spread_of(psf)
         return cls(jnp.fft.rfftn(wrapped), *(jnp.asarray(own, np.float32) for own in (*means, *numbers)))
 
     def blurred(self, x: Array) -> Array:
@@ -51,6 +49,13 @@ class Optics(NamedTuple):
 
 def filtered(x: Array, spectrum: Array) -> Array:
     return jnp.fft.irfftn(jnp.fft.rfftn(x) * spectrum, x.shape)
+
+
+def _gaussian(grid: Shape, widths: np.ndarray) -> np.ndarray:
+    """Its spectrum."""
+    frequencies = [*map(np.fft.fftfreq, grid[:-1]), np.fft.rfftfreq(grid[-1])]
+    pairs = zip(frequencies, widths, strict=True)
+    return functools.reduce(np.multiply.outer, [np.exp(-2 * (np.pi * own * width) ** 2) for own, width in pairs])
 
 
 def spread_of(psf: np.ndarray) -> float:
@@ -79,9 +84,15 @@ def reach_of(psf: np.ndarray) -> list[int]:
 
 
 def grid_for(shape: Shape, psf: np.ndarray) -> Shape:
-    """A margin of one reach keeps the data from wrapping. With two, each side has unknowns of its own."""
-    margins = (max(reach, min(2 * reach, size // 4), 2) for size, reach in zip(shape, reach_of(psf), strict=True))
-    return tuple(good_length(size + margin) for size, margin in zip(shape, margins, strict=True))
+    """A margin of one reach keeps the data from wrapping. With two, each side has unknowns of its own.
+
+    Haze reaches far, and there it is enough that the cores of the two sides are apart.
+    """
+    reach = np.array(reach_of(psf))
+    margins = np.clip(np.maximum(np.array(shape) // 4, 6 * _lengths(psf)), reach, 2 * reach).astype(int).clip(2)
+    return tuple(
+        2 * good_length(-(-(size + margin) // 2)) for size, margin in zip(shape, margins.tolist(), strict=True)
+    )
 
 
 def middle_of(grid: Shape, shape: Shape) -> tuple[slice, ...]:

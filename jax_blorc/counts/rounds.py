@@ -1,21 +1,21 @@
-"""Rounds of `descent.py`, each with its own weights."""
+"""Rounds of `descent.py`, each with its own weights and longer than the last, until the result has settled."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jax_blorc.counts.descent import TINY, Counts, Estimate, Motion, descended
-from jax_blorc.counts.optics import filtered
-from jax_blorc.counts.weights import Network, weights_of
+from jax_blorc.counts.weights import Network, penalty_of
 
 # The shipped network depends on all of these.
-ROUNDS = 5
-STEPS, CONTRASTS = (4, 8, 14, 24), (15, 60, 240)  # Of a round, and the signal-to-noise ratios that lie between them.
+STEPS = (4, 8, 12, 20, 32, 48, 72, 108)  # Of each round.
 KEPT_AGE = 0.3  # Of the momentum, under new weights.
 FIRST_BACKGROUND = 0.8  # Of the darkest region.
+SETTLED = 0.0025  # The `change_of` a round that is the last.
+FEWEST_ROUNDS = 3  # The first ones are short, and may change little before the result has sharpened.
 
 
 class Settings(NamedTuple):
@@ -23,40 +23,43 @@ class Settings(NamedTuple):
     background: Array  # In counts, or NaN to fit it.
 
 
-def steps_for(contrast: float) -> int:
-    """The more clearly a signal stands above its noise, the finer the detail that can be found, and the slower."""
-    return STEPS[np.searchsorted(CONTRASTS, contrast)]
+def deconvolved(network: Network, counts: Counts, settings: Settings) -> Estimate:
+    motion = start_of(counts, settings.background)
+    for done, steps in enumerate(STEPS, 1):
+        motion, change = one_round(network, counts, settings, motion, np.int32(steps))
+        if done >= FEWEST_ROUNDS and change < SETTLED:
+            break
+    return motion.estimate
 
 
 @jax.jit
-def contrast_of(counts: Counts) -> Array:
-    """The range of the data over its noise, as the PSF gathers both."""
-    gathered, inside = counts.optics.gathered(counts.y) / counts.coverage, counts.seen > 0
-    high = jnp.max(gathered, where=inside, initial=TINY)
-    return (high - jnp.min(gathered, where=inside, initial=high)) * jnp.sqrt(counts.optics.spread / high)
+def one_round(network: Network, counts: Counts, settings: Settings, last: Motion, steps: Array) -> tuple[Motion, Array]:
+    penalty = penalty_of(network, counts, last.estimate, steps, settings.strength)
+    new = ended(counts, descended(counts, penalty, last, steps, ~jnp.isnan(settings.background)))
+    return new, change_of(counts, last.estimate, new.estimate)
 
 
-def deconvolved(network: Network, counts: Counts, settings: Settings, steps: Array | int) -> Estimate:
-    def one_round(last: Motion, progress: Array) -> tuple[Motion, None]:
-        weights = weights_of(network, counts, last.estimate, progress, steps).smoother_by(settings.strength)
-        new = descended(counts, weights, last, steps, ~jnp.isnan(settings.background))
-        factor = _flux_factor(counts, new.estimate)
-        estimate, ahead = (own._replace(x=factor * own.x) for own in (new.estimate, new.ahead))
-        return Motion(estimate, ahead, KEPT_AGE * new.age), None
-
-    start, progress = _start(counts, settings.background), jnp.linspace(0, 1, ROUNDS, dtype=np.float32)
-    return lax.scan(one_round, Motion(start, start, jnp.zeros_like(start.background)), progress)[0].estimate
+def ended(counts: Counts, motion: Motion) -> Motion:
+    factor = _flux_factor(counts, motion.estimate)
+    estimate, ahead = (own._replace(x=factor * own.x) for own in (motion.estimate, motion.ahead))
+    return Motion(estimate, ahead, KEPT_AGE * motion.age)
 
 
-def _start(counts: Counts, given: Array) -> Estimate:
+def change_of(counts: Counts, old: Estimate, new: Estimate) -> Array:
+    """Its mean square, over the variance of the result."""
+    before, after = ((own.x + own.background) / counts.mean for own in (old, new))
+    mean = counts.seen_mean
+    return mean((after - before) ** 2) / (mean((after - mean(after)) ** 2) + TINY**2)
+
+
+@jax.jit
+def start_of(counts: Counts, given: Array) -> Motion:
     """The smoothed data above its darkest region, and less of that where the data sees little."""
-    y, seen, optics = counts.y, counts.seen, counts.optics
-    regions = filtered(y, optics.far) / jnp.maximum(filtered(seen, optics.far), TINY)
-    darkest = jnp.maximum(jnp.min(regions, where=seen > 0, initial=jnp.inf), TINY * counts.mean)
-    background = jnp.where(jnp.isnan(given), FIRST_BACKGROUND * darkest, given)
-    above = optics.gathered(y) / counts.coverage - background
+    background = jnp.where(jnp.isnan(given), FIRST_BACKGROUND * counts.darkest, given)
+    above = counts.optics.gathered(counts.y) / counts.coverage - background
     least = 0.1 * jnp.maximum(counts.mean - background, TINY * counts.mean)
-    return Estimate(jnp.maximum(above, least) * jnp.minimum(2 * counts.coverage, 1), background)
+    start = Estimate(jnp.maximum(above, least) * jnp.minimum(2 * counts.coverage, 1), background)
+    return Motion(start, start, jnp.zeros_like(background))
 
 
 def _flux_factor(counts: Counts, estimate: Estimate) -> Array:

@@ -4,6 +4,7 @@ import sys
 
 import cvxpy
 import jax
+import jax.test_util
 import numpy as np
 import pytest
 import scipy.signal
@@ -11,9 +12,11 @@ from references import relative_error, rms
 
 import jax_blorc as blorc
 from experiments.inverse import counts as benchmark
+from experiments.inverse.richardson_lucy import richardson_lucy
 from jax_blorc.counts.camera import Scatter, camera_of
-from jax_blorc.counts.descent import Counts, Estimate, Motion, Weights, descended
+from jax_blorc.counts.descent import Counts, Estimate, Motion, Penalty, Weights, descended
 from jax_blorc.counts.optics import Optics, checked_psf
+from jax_blorc.counts.stencil import Around
 
 PSF = benchmark.gaussian((1.5, 1.5))
 ROWS, COLUMNS = np.indices((76, 76))
@@ -22,30 +25,49 @@ COUNTS, TRUTH = benchmark.exposed(DISCS, PSF, 100)
 
 
 def test_the_steps_reach_the_minimum_that_cvxpy_finds(rng):
-    grid, psf, spacing = (8, 9), rng.random((3, 4)), np.array([2.0, 1.0])
+    grid, psf, spacing = (8, 10), rng.random((3, 4)), np.array([2.0, 1.0])
     data = rng.poisson(30 * (rng.random((5, 6)) < 0.5) + 3).astype(float)
     data[2, 2] = np.nan
-    counts = Counts.of(data, Optics.of(psf / psf.sum(), spacing, grid), grid)
-    weights = Weights(*(scale * rng.uniform(0.5, 1, grid) for scale in (0.05, 4, 1e-4, 0.01)), np.float64(0.1))
-    start = Estimate(np.ones(grid), np.float64(1))
-    found = jax.jit(descended)(counts, weights, Motion(start, start, np.float64(0)), 20_000, False).estimate
+    optics, angles = Optics.of(psf / psf.sum(), spacing, grid), rng.uniform(0, np.pi, 80)
+    counts, headings = Counts.of(data, optics, grid), np.array([np.cos(angles), np.sin(angles)])
+    directions = {(i, j): headings[i] * headings[j] for i, j in ((0, 0), (0, 1), (1, 1))}
+    weights = Weights(*(scale * rng.uniform(0.5, 1, grid) for scale in (0.05, 4, 1e-4, 0.01, 0.01)), *np.r_[0.1, 0.5])
+    start, penalty = Estimate(np.ones(grid), np.float64(1)), Penalty.of(optics, weights, directions)
+    found = jax.jit(descended)(counts, penalty, Motion(start, start, np.float64(0)), 20_000, False).estimate
 
-    units, seen = np.eye(72), np.ravel(counts.seen) > 0
-    blurred = [scipy.signal.convolve(np.tile(own.reshape(grid), (3, 3)), psf)[9:17, 11:20] for own in units]
-    A, y = np.reshape(blurred, (72, 72)).T[seen] / psf.sum(), np.ravel(counts.y)[seen]
-    down, across = ((np.roll(units, step, 1) - units) / size for step, size in ((9, 2), (1, 1)))
-    x, background, (variation, corner, bending, sparsity) = (
-        cvxpy.Variable(72),
-        cvxpy.Variable(),
-        map(np.ravel, weights[:4]),
-    )
-    slopes = cvxpy.Variable(72)
-    cost = cvxpy.sum(cvxpy.kl_div(y, A @ x + background)) + sparsity @ x + weights.darkness * background
+    units, seen = np.eye(80), np.ravel(counts.seen) > 0
+    blurred = [scipy.signal.convolve(np.tile(own.reshape(grid), (3, 3)), psf)[9:17, 12:22] for own in units]
+    A, y = np.reshape(blurred, (80, 80)).T[seen] / psf.sum(), np.ravel(counts.y)[seen]
+    down, across = ((np.roll(units, step, 1) - units) / size for step, size in ((10, 2), (1, 1)))
+    central = np.array([np.roll(units, step, 1) - np.roll(units, -step, 1) for step in (10, 1)]) / 2
+    along = np.einsum("a,ai,aij->ij", optics.lengths, headings, central)
+    x, slopes, background = cvxpy.Variable(80), cvxpy.Variable(80), cvxpy.Variable()
+    variation, corner, bending, guiding, sparsity = map(np.ravel, weights[:5])
+    cost = cvxpy.sum(cvxpy.kl_div(y, A @ x + background)) + sparsity @ x
+    cost += weights.darkness * background - weights.glow * cvxpy.log(background)
     cost += (variation / 2) @ cvxpy.multiply(corner, cvxpy.huber(cvxpy.multiply(slopes, 1 / corner)))
-    cost += (bending / 2) @ cvxpy.square((down.T @ down + across.T @ across) @ x)
-    limits = [x >= 0, background >= 0, cvxpy.norm(cvxpy.vstack([down @ x, across @ x]), axis=0) <= slopes]
+    cost += (bending / 2) @ cvxpy.square((down.T @ down + across.T @ across) @ x) + (guiding / 2) @ (along @ x) ** 2
+    limits = [x >= 0, cvxpy.norm(cvxpy.vstack([down @ x, across @ x]), axis=0) <= slopes]
     cvxpy.Problem(cvxpy.Minimize(cost), limits).solve("CLARABEL")
     assert relative_error(np.ravel(found.x) + found.background, x.value + background.value) < 2e-3
+
+
+def test_the_stencils_own_derivative_matches_finite_differences(rng):
+    def differences(values):
+        around = Around.of(values, values.shape, np.array([0.5, 1, 1]))
+        return around.squared_slope() + around.laplacian()
+
+    jax.test_util.check_grads(jax.jit(differences), (rng.random((3, 4, 5)),), order=1, modes=["rev"])
+
+
+def test_point_sources_and_fibres_come_out_sharper_than_from_richardson_lucy(rng):
+    points = (rng.random(DISCS.shape) < 0.004) * rng.uniform(0.3, 1, DISCS.shape)
+    rings = np.exp(-2 * (np.hypot(ROWS - 30, COLUMNS - 45) % 17 - 8) ** 2)
+    for scene in (points, rings):
+        counts, truth = benchmark.exposed(scene, PSF, 300)
+        with jax.enable_x64(False):
+            theirs = richardson_lucy(counts, PSF, truth, benchmark.BACKGROUND * 300, is_dark=False)[0]
+        assert rms(blorc.deconvolve(counts, PSF).x, truth) < rms(theirs, truth)
 
 
 @pytest.mark.parametrize("peak", [5, 100, 1000])
@@ -53,7 +75,7 @@ def test_it_beats_richardson_lucy_and_keeps_the_flux(peak):
     counts, truth = benchmark.exposed(DISCS, PSF, peak)
     found = blorc.deconvolve(counts.astype(np.uint16), PSF)
     with jax.enable_x64(False):
-        theirs = benchmark.richardson_lucy(counts, PSF, truth, benchmark.BACKGROUND * peak, is_dark=False)[0]
+        theirs = richardson_lucy(counts, PSF, truth, benchmark.BACKGROUND * peak, is_dark=False)[0]
     assert rms(found.x, truth) < 0.95 * rms(theirs, truth) and (found.gain, found.offset) == (1, 0)
     assert found.x.dtype == np.float32 and found.x.min() >= 0 and found.x.sum() == pytest.approx(truth.sum(), rel=0.03)
 
