@@ -50,11 +50,22 @@ def _in_runs(restored: Restorer, frames: np.ndarray, sigma: Sigma | None) -> Ite
 
 def _unlike_levels(frames: np.ndarray) -> np.ndarray | None:
     """Each frame's white noise, if those differ too much for one measurement to describe them."""
-    if frames[0, 0].size < LEAST_SAMPLES:
-        return None
-    levels = np.array([[white_level(frame[None]) for frame in channel] for channel in frames])
-    is_unlike = levels.all() and (levels.max(axis=1) > UNLIKE * levels.min(axis=1)).any()
-    return levels[..., None, None] if is_unlike else None
+    levels = np.array(list(map(_white_levels, _middles(frames))))
+    return levels[..., None, None] if levels.all() and any(_differ(own, UNLIKE) for own in levels) else None
+
+
+def _middles(frames: np.ndarray) -> np.ndarray:
+    top, left = (max(size - LONGEST_SIDE, 0) // 2 for size in frames.shape[-2:])
+    return frames[..., top : top + LONGEST_SIDE, left : left + LONGEST_SIDE]
+
+
+def _white_levels(frames: np.ndarray) -> np.ndarray:
+    """Zero for a frame that is too small or too empty to show its own."""
+    return np.array([white_level(own[None]) if np.sum(~np.isnan(own)) >= LEAST_SAMPLES else 0.0 for own in frames])
+
+
+def _differ(levels: np.ndarray, ratio: float) -> bool:
+    return bool(levels.max() > ratio * levels.min())
 
 
 def are_alike(frames: np.ndarray) -> bool:
@@ -79,12 +90,10 @@ def frame_scales(frames: np.ndarray, noise: Noise) -> np.ndarray | None:
     None unless some are clearly noisier than their intensity explains, as after a change of the exposure.
     """
     channel = int(np.argmax(noise.level))
-    top, left = (max(size - LONGEST_SIDE, 0) // 2 for size in frames.shape[2:])
-    middles = frames[channel, :, top : top + LONGEST_SIDE, left : left + LONGEST_SIDE]
-    if not noise.level[channel] or middles[0].size < LEAST_SAMPLES or np.isnan(middles).all(axis=(1, 2)).any():
+    middles = _middles(frames[channel])
+    if not (noise.level[channel] and (levels := _white_levels(middles)).all()):
         return None
-    expected = np.nanmean(curve_of(noise, channel).at(middles), axis=(1, 2))
-    levels = np.array([white_level(frame[None]) for frame in middles]) / np.sqrt(np.maximum(expected, 1e-12))
-    if not levels.all() or levels.max() < UNEVEN * levels.min():
+    levels /= np.sqrt(np.maximum(np.nanmean(curve_of(noise, channel).at(middles), axis=(1, 2)), 1e-12))
+    if not _differ(levels, UNEVEN):
         return None
     return (levels / (noise.level[channel] if noise.white else np.median(levels)))[:, None, None]

@@ -22,8 +22,11 @@ def without_rician_bias(
     if np.any(channels < 0):
         raise ValueError("Rician data is a magnitude, but this holds negative values. Leave that option out.")
     sigma = noise = measure(channels) if sigma is None else sigma
+    means = np.array([blurred(np.nan_to_num(channel), PILOT_WIDTH) for channel in channels])
+    if isinstance(sigma, Noise) and sigma.white:  # Rice's law then says more about dark parts than a measured curve.
+        levels = list(map(_level_of, np.where(channels > 0, means, 0), sigma.level))
+        sigma = np.reshape(levels, (-1, *(1,) * (channels.ndim - 1)))
     if not isinstance(sigma, Noise):
-        means = np.array([blurred(np.nan_to_num(channel), PILOT_WIDTH) for channel in channels])
         noise = sigma * np.sqrt(_variance(means / np.where(sigma > 0, sigma, 1)))
     for index, x in enumerate(restored(channels, noise)):
         if x is None:
