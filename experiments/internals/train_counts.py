@@ -8,7 +8,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import optax
-from scipy.special import expit
 
 from experiments import common
 from experiments.internals.counts_gradient import gradient_of
@@ -65,7 +64,7 @@ def direction(network: Network, problem: Problem, most_rounds: int) -> tuple[Net
     """
     gradient, error = gradient_of(network, problem.counts, problem.truth, most_rounds)
     size, gain = np.sqrt(sum(np.sum(np.square(layer, dtype=float)) for layer in gradient)), problem.to_beat - error
-    weight = (0.5 + expit(1 - gain)) / (size + USUAL_GRADIENT)
+    weight = min(0.35 + np.logaddexp(0, 1 - gain) / 2, 3) / (size + USUAL_GRADIENT)
     return [np.nan_to_num(weight * layer) for layer in gradient], gain
 
 

@@ -98,27 +98,6 @@ def compared(scene: np.ndarray, psf: np.ndarray, peak: float, is_dark: bool) -> 
     return {name: round(float(value), 2) for name, value in numbers.items()}, [truth, counts, theirs, ours]
 
 
-def against_solve() -> dict[str, dict[str, float]]:
-    """The general solver, with isotropic total variation, the true background and a loose tolerance."""
-    psf, peak = gaussian((2, 2)), 100
-    counts, truth = exposed(data.shepp_logan_phantom()[::2, ::2][:112, :112], psf, peak)
-    terms = {"datafit": blorc.datafits.Poisson(BACKGROUND * peak), "bounds": (0, None)}
-    A, options, reach = blorc.Blur(psf / psf.sum(), "valid"), blorc.Options(tol=1e-3, warn=False), len(psf) // 2
-
-    def solved(weight: float) -> np.ndarray:
-        W = blorc.transforms.total_variation(2, weight, isotropic=True)
-        x = blorc.reconstruct(W, np.float32(counts), A, options=options, **terms)
-        return np.asarray(x)[reach:-reach, reach:-reach] + BACKGROUND * peak
-
-    methods = {f"solve at {weight}": functools.partial(solved, weight) for weight in (0.003, 0.01, 0.03)}
-    numbers = {}
-    for name, method in ({"deconvolve": lambda: blorc.deconvolve(counts, psf).x} | methods).items():
-        method()  # It compiles.
-        x, seconds = common.timed(method)
-        numbers[name] = {"dB": common.scores([x / truth.max()], [truth / truth.max()])[0], "seconds": seconds}
-    return numbers
-
-
 def draw(path: Path, rows: dict[str, list[np.ndarray]]) -> None:
     figure = Figure(figsize=(10, 2.6 * len(rows)), layout="constrained")
     for panels, (name, images) in zip(figure.subplots(len(rows), 4, squeeze=False), rows.items(), strict=True):
@@ -138,11 +117,7 @@ def main(argv: list[str] | None = None) -> None:
         "--data", type=Path, help="a folder with volumes/ and noisy/microscopy/gt/, for three more rows"
     )
     parser.add_argument("--only", default="", help="the rows whose names contain this")
-    parser.add_argument("--solve", action="store_true", help="compare it with the general solver instead")
     arguments = parser.parse_args(argv)
-    if arguments.solve:
-        common.report(arguments, "counts_against_solve", against_solve())
-        return
     numbers, pictures = {}, {}
     for name, (scene, psf) in scenes(arguments.data).items():
         for peak in PEAKS[2:3] if arguments.quick else PEAKS:

@@ -85,11 +85,11 @@ def diffracted(
 
 def any_object(random: np.random.Generator, images: Images, shape: tuple[int, ...], spacing: np.ndarray) -> np.ndarray:
     textured = functools.partial(_textured, images=images)
-    kinds = [points] * 3 + [fibres, solids, bodies, textured] * 2 + [membranes, clouds]
+    kinds = [points, spots, fibres] * 3 + [solids, bodies, textured] * 2 + [membranes, clouds]
     scene = np.zeros(shape)
     for index in random.choice(len(kinds), random.choice([1, 2, 3], p=[0.6, 0.3, 0.1])):
         part = kinds[index](random, shape, spacing[0])
-        softness = random.choice([0, log_uniform(random, 0.4, 2.5)], p=[0.6, 0.4])
+        softness = random.choice([0, log_uniform(random, 0.4, 2.5)], p=[0.52, 0.48])
         part = ndimage.gaussian_filter(part, softness / spacing)
         scene += log_uniform(random, 0.2, 1) * part / (ndimage.gaussian_filter(part, 0.7).max() + 1e-9)
     return scene
@@ -100,6 +100,18 @@ def points(random: np.random.Generator, shape: tuple[int, ...], step: float) -> 
     count = 3 + int(log_uniform(random, 3e-4, 3e-2) * scene.size / (1 if len(shape) == 2 else 5))
     scene.flat[random.integers(scene.size, size=count)] = np.exp(random.normal(0, random.uniform(0, 1.3), count))
     return scene if random.uniform() < 0.75 else ndimage.shift(scene, random.uniform(0, 1, len(shape)), order=1)
+
+
+def spots(random: np.random.Generator, shape: tuple[int, ...], step: float) -> np.ndarray:
+    """With soft edges, as vesicles and galaxies have."""
+    scene, places = np.zeros(shape), np.moveaxis(np.indices(shape), 0, -1)
+    width, variety = log_uniform(random, 0.55, 3.5), random.choice([0, 0.4])
+    scales, power = np.r_[step, np.ones(len(shape) - 1)], random.choice([2, random.uniform(1, 2)], p=[0.8, 0.2])
+    for _ in range(int(log_uniform(random, 3, 6 + 25 / width))):
+        widths = width * np.exp(random.normal(0, variety) + random.normal(0, variety / 2, len(shape)))
+        distances = np.linalg.norm((places - random.integers(shape)) * scales / widths, axis=-1)
+        scene += log_uniform(random, 0.25, 1) * np.exp(-(distances**power) / power)
+    return scene
 
 
 def fibres(random: np.random.Generator, shape: tuple[int, ...], step: float) -> np.ndarray:

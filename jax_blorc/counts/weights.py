@@ -21,7 +21,7 @@ from jax_blorc.numerics.batch import matmul, summed
 
 Network = list[Array]  # Its layers, each a matrix whose last column is its bias.
 
-LOCAL_FEATURES, OVERALL_FEATURES = 17, 8
+LOCAL_FEATURES, OVERALL_FEATURES = 17, 9
 LEAST_FEATURE, MOST_FEATURE, LOG_WEIGHT_LIMIT = 0.02, 1e3, 5.0  # The shipped network depends on them.
 PART = 2**12  # Samples whose hidden features fit the cache.
 
@@ -43,7 +43,7 @@ def penalty_of(network: Network, counts: Counts, last: Estimate, steps: Array, s
     misfit = wide_mean(jnp.abs(optics.gathered(counts.y / predicted - counts.seen)) * flux_noise, optics.far)
     local = [blurred / noise, last.x / predicted, flux_noise / 20, counts.coverage, misfit]
     local += _of_shape(optics, last.x, noise, directions)
-    factors = _applied(network, local, _overall(counts, last, blurred, steps))
+    factors = _applied(network, local, _overall(counts, last, blurred, misfit, steps))
     force = jnp.sqrt(counts.coverage) / flux_noise  # With which the noise pulls on a sample of x.
     weights = Weights(
         variation=strength * factors[0] * force * length,
@@ -71,14 +71,15 @@ def _of_shape(optics: Optics, x: Array, noise: Array, directions: Directions) ->
     return [*features, *itertools.chain(*means)]
 
 
-def _overall(counts: Counts, last: Estimate, blurred: Array, steps: Array) -> Array:
-    """The PSF, the stage, and four signs of a scene that is sparse."""
+def _overall(counts: Counts, last: Estimate, blurred: Array, misfit: Array, steps: Array) -> Array:
+    """The PSF, the stage, four signs of a scene that is sparse, and the misfit where it is bright."""
     optics, mean = counts.optics, counts.seen_mean
     x, blurred, background = (own / counts.mean + TINY for own in (last.x, blurred, last.background))
     sharpening = (mean((x - mean(x)) ** 2) + TINY**2) / (mean((blurred - mean(blurred)) ** 2) + TINY**2)
     emptiness = mean(x) / mean(jnp.sqrt(x)) ** 2
     ratios = [optics.resolution**2, optics.spread / optics.core, (steps / 20) ** 2]
     ratios += [sharpening / 3, emptiness**2, background / mean(x) + 0.05, (2 * counts.flatness) ** 2]
+    ratios += [(2 * mean(x * misfit) / mean(x)) ** 3]
     return lax.stop_gradient(jnp.append(jnp.log(jnp.clip(jnp.array(ratios), 0.02, 50)) / 2, x.ndim - 2.5))
 
 
