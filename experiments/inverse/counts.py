@@ -53,6 +53,13 @@ def filaments() -> Scene:
     return scene, diffracted((31, 31), 1.8, 1)
 
 
+def spots() -> Scene:
+    """All of one width, a little below that of the PSF."""
+    random, scene = np.random.default_rng(5), np.zeros((220, 220))
+    scene.flat[random.integers(scene.size, size=120)] = random.uniform(0.3, 1, 120)
+    return ndimage.gaussian_filter(scene, 1.2), gaussian((2, 2))
+
+
 def beads() -> Scene:
     random, scene = np.random.default_rng(4), np.zeros((44, 88, 88))
     scene.flat[random.integers(scene.size, size=120)] = random.uniform(0.3, 1, 120)
@@ -63,6 +70,7 @@ def scenes(folder: Path | None) -> dict[str, Scene]:
     found = {
         "phantom": (data.shepp_logan_phantom()[::2, ::2], gaussian((2, 2))),
         "stars": stars(),
+        "spots": spots(),
         "filaments": filaments(),
         "retina": ((1 - data.retina()[450:900:2, 300:750:2, 1] / 140).clip(0) ** 2, diffracted((31, 31), 1.5, 1)),
         "nuclei, 3D": nuclei(),
