@@ -19,7 +19,7 @@ from experiments.inverse.counts import BACKGROUND, exposed, gaussian, nuclei
 def against_solve(side: int) -> dict[str, dict[str, float]]:
     """The general solver, with isotropic total variation, the true background and a loose tolerance."""
     psf, peak = gaussian((2, 2)), 100
-    counts, truth = exposed(data.shepp_logan_phantom()[::2, ::2][:side, :side], psf, peak)
+    counts, truth = exposed(data.shepp_logan_phantom()[:224:2, :224:2][-side:, -side:], psf, peak)
     terms = {"datafit": blorc.datafits.Poisson(BACKGROUND * peak), "bounds": (0, None)}
     A, options, reach = blorc.Blur(psf / psf.sum(), "valid"), blorc.Options(tol=1e-3, warn=False), len(psf) // 2
 

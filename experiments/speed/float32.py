@@ -72,6 +72,8 @@ def layers(quick: bool = False) -> dict[str, Any]:
     images = random.normal(np.kron(random.random((4, 8, 8)), np.ones((16, 16))), 0.1)
     cases = {f"dense, n = {n}": (solvers.make_matrix("learned", n), solvers.make_pairs(100, n)[0]) for n in (64, 1024)}
     cases["total variation, 128×128"] = blorc.transforms.total_variation(2, 0.1), images
+    activations = np.maximum(random.normal(np.kron(random.random((8, 8, 4, 4)), np.ones((8, 8))), 0.3), 0)
+    cases["activations, 8×8×32×32"] = blorc.transforms.difference_filters(2, 0.1), activations
     return {name: layer(*case) for name, case in list(cases.items())[: 1 if quick else None]}
 
 

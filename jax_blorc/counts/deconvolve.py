@@ -21,7 +21,7 @@ from jax_blorc.stacks.harm import HarmWarning
 from jax_blorc.stacks.layout import Layout
 from jax_blorc.stacks.tiles import InnerTiling, map_tiles
 
-TILE_SAMPLES = 2**21  # They bound the memory, at about 400 bytes each.
+TILE_SAMPLES = 2**21  # They bound the memory, at a few hundred bytes each.
 LEAST_OVERLAP, MOST_OVERLAP = 12, 40  # A tile's margin accounts for the light from further away.
 MOST_MISFIT = 1.5  # The variance of y − m, over that of the noise.
 LEAST_EXPECTED = 300  # A few stray counts then raise no doubt.

@@ -1,4 +1,4 @@
-"""Deconvolution of counts. Its scenes here are of other kinds than those that the network learned from."""
+"""Deconvolution of counts."""
 
 import sys
 
