@@ -103,7 +103,8 @@ def test_benchmark_of_counts(tmp_path):
 def test_benchmark_of_the_speed_of_counts(tmp_path):
     numbers = run("speed.counts", tmp_path)
     assert numbers["the command"]["flux over that of the data"] == pytest.approx(1, abs=0.05)
-    assert numbers["deconvolve"]["dB"] > numbers["solve at 0.01"]["dB"] - 3
+    tuned = max(own["dB"] for name, own in numbers.items() if name.startswith("solve"))
+    assert numbers["deconvolve"]["dB"] == pytest.approx(tuned, abs=1)
 
 
 def test_the_network_of_counts_trains_and_goes_on_from_its_checkpoint(tmp_path):

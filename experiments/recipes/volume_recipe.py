@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +16,24 @@ from experiments.recipes.stages import Stages
 from experiments.recipes.training_images import Images
 from experiments.recipes.training_volumes import crop_of
 
-STEPS, BATCH, STACKS = 4000, 2, 700
+BATCH, STACKS, ITERATIONS = 2, 700, 7
 CROPS = ((7, 36, 36), (7, 36, 36), (12, 28, 28))  # Each with a frame of margin at both ends.
 BORDER = 4
 SIGMAS = (7 / 255, 50 / 255)
-KINDS = {"stack": 0.66, "still": 0.11, "cut": 0.05, "unrelated": 0.18}
+KINDS = ("stack", "still", "cut", "unrelated")
 NEW_FEATURES, FIRST_LOG_WEIGHT = 16, -3.5
-LEAST_ERROR = 0.03  # In variances of the noise. The loss counts decibels above this.
 OWN, MEAN, BEFORE, AFTER, BEND = np.array([[0, 1, 0], [1, 1, 1], [-1, 1, 0], [0, 1, -1], [-1, 2, -1]], float)
+
+
+class Stage(NamedTuple):
+    name: str
+    steps: int
+    shares: tuple[float, ...]  # Of the `KINDS`.
+    least_error: float  # In variances of the noise. The loss counts decibels above this.
+
+
+# The second stage wins back what the first loses within a frame.
+STAGES = Stage("frames", 4000, (0.66, 0.11, 0.05, 0.18), 0.03), Stage("unrelated", 7500, (0.62, 0.04, 0.04, 0.3), 0.005)
 
 
 def volume(stages: Stages) -> blorc.Model:
@@ -33,22 +43,27 @@ def volume(stages: Stages) -> blorc.Model:
     makers += [lambda: training_volumes.specks(random)] * 3
     stacks = [makers[index % len(makers)]().astype(np.float32) for index in range(stages.count(STACKS))]
 
-    def loss(x: jax.Array, clean: jax.Array) -> jax.Array:
-        error = (x - clean)[1:-1, BORDER:-BORDER, BORDER:-BORDER] / photo.sigma
-        return photo.sigma**2 * jnp.log(jnp.mean(error**2) + LEAST_ERROR)
+    def trained(W: blorc.Reweighted, stage: Stage, seed: int) -> blorc.FitResult:
+        def loss(x: jax.Array, clean: jax.Array) -> jax.Array:
+            error = (x - clean)[1:-1, BORDER:-BORDER, BORDER:-BORDER] / photo.sigma
+            return photo.sigma**2 * jnp.log(jnp.mean(error**2) + stage.least_error)
 
-    result = stages.fit_batches(
-        "frames",
-        _across_frames(photo.W, random),
-        lambda done: _batches(np.random.default_rng(done), stacks, images, photo),
-        steps=STEPS,
-        loss=loss,
-        options=blorc.Options(max_iter=7, smoothing=photo.smoothing, warn=False),
-    )
-    return dataclasses.replace(photo, W=result.W, history=result.history, iterations=9, multiscale=False)
+        return stages.fit_batches(
+            stage.name,
+            W,
+            lambda done: _batches(np.random.default_rng(seed + done), stacks, images, photo, stage.shares),
+            steps=stage.steps,
+            loss=loss,
+            options=blorc.Options(max_iter=ITERATIONS, smoothing=photo.smoothing, warn=False),
+        )
+
+    result = trained(trained(_across_frames(photo.W, random), STAGES[0], seed=0).W, STAGES[1], seed=1000)
+    return dataclasses.replace(photo, W=result.W, history=result.history, iterations=ITERATIONS, multiscale=False)
 
 
-def _batches(random: np.random.Generator, stacks: Images, images: Images, photo: blorc.Model) -> Iterator[Any]:
+def _batches(
+    random: np.random.Generator, stacks: Images, images: Images, photo: blorc.Model, shares: tuple[float, ...]
+) -> Iterator[Any]:
     def from_stack(shape: tuple[int, ...]) -> np.ndarray:
         stack = stacks[random.integers(len(stacks))]
         return crop_of(random, stack[:: 2 if random.uniform() < 0.2 and 2 * shape[0] <= len(stack) else 1], shape)
@@ -59,7 +74,7 @@ def _batches(random: np.random.Generator, stacks: Images, images: Images, photo:
         return crop_of(random, images[random.integers(len(images))], shape[1:])
 
     def pair(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-        kind = random.choice(list(KINDS), p=list(KINDS.values()))
+        kind = random.choice(KINDS, p=shares)
         if kind in ("still", "unrelated"):
             clean = np.array([frame(shape)] * shape[0] if kind == "still" else [frame(shape) for _ in range(shape[0])])
         else:
