@@ -54,6 +54,7 @@ def test_it_compiles_once(rng, caplog):
     assert sum("Compiling jit(_solve)" in line for line in caplog.messages) == 1
 
 
+@pytest.mark.slow
 def test_held_out_samples_at_jumps_do_not_drown_the_others(rng):
     clean = steps(rng, 1, 60)[0].ravel().repeat(5)
     assert decibels_lost(blorc.tune(total_variation(1), rng.normal(clean, 0.003)), clean) < 0.5

@@ -58,6 +58,7 @@ def test_ordinary_noise_keeps_the_dtype_unless_another_is_asked_for(run, rng):
     assert "warning" in run("denoise a.tif -o d.tif --dtype int8", notes=True)
 
 
+@pytest.mark.slow
 def test_a_dtype_that_cannot_mark_missing_samples_is_refused(run, rng):
     np.save("a.npy", np.r_[rng.normal(size=99), np.nan])
     assert "cannot hold what marks" in run("denoise a.npy -o b.npy --dtype int16", status=1)

@@ -17,6 +17,7 @@ SCENE = data.camera()[80:140, 210:280].astype(float)
 BLURRED, TRUE = scipy.signal.convolve(SCENE, PSF / PSF.sum(), "valid"), SCENE[1:-2, 2:-2]
 
 
+@pytest.mark.slow
 def test_a_stack_is_deconvolved_in_place_with_its_dtype_and_its_gaps(tmp_path, monkeypatch, rng, capsys):
     monkeypatch.chdir(tmp_path)
     stack = rng.normal(100 * BLURRED + 5000, 150, (2, *BLURRED.shape)).astype(np.uint16)
@@ -102,6 +103,7 @@ def test_a_sound_psf_is_left_as_it_is(tmp_path, capsys, psf):
     assert not capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_deconvolved_counts_keep_their_flux(run, rng):
     stars = np.zeros((48, 48))
     stars[12::12, 12::12] = 2500

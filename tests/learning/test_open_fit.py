@@ -16,6 +16,7 @@ def absolute(x, clean):
     return jnp.abs(x - clean)
 
 
+@pytest.mark.slow
 def test_a_step_follows_the_given_loss_and_leaves_out_the_padding(rng):
     """The norm has no gradient at the zeros that pad the second batch."""
     clean, noisy = steps(rng, 8, 6)

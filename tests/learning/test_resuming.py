@@ -40,6 +40,7 @@ def test_a_complex_run_resumes_from_todays_checkpoint_and_from_a_released_one(pa
         fit(pairs, resume=saved, options=blorc.Options(method="admm"))
 
 
+@pytest.mark.slow
 def test_a_changed_static_field_of_the_forward_model_is_noticed(pairs, tmp_path, rng):
     maps, sampled = complex_normal(rng, 2, 12), np.arange(12) % 4 > 0
     A = blorc.Coils(maps, sampled)

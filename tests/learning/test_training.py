@@ -79,6 +79,7 @@ def test_unconverged_solves_are_counted_and_warned_of_once(rng):
     assert len(caught) == 1 and 6 < result.history.unconverged[0] <= 12
 
 
+@pytest.mark.slow
 def test_resume_gives_the_unbroken_result_and_refuses_another_run(rng, tmp_path):
     (clean, noisy), path = steps(rng, 23, N), tmp_path / "run.checkpoint"
     arguments = {"W": START, "clean": clean, "noisy": noisy, "key": KEY, "epochs": 4, "batch_size": 10}
@@ -128,6 +129,7 @@ def test_mesh_gives_the_single_device_result_and_checkpoints_move(rng, tmp_path)
     np.testing.assert_allclose(moved.history.loss, single.history.loss, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_filters_learn_through_a_blur_and_keep_zero_mean(rng):
     clean, A = steps(rng, 64, 24)[0], blorc.Blur(np.array([0.25, 0.5, 0.25]))
     start = blorc.Convolution(0.01 * rng.normal(size=(1, 4)))
@@ -188,6 +190,7 @@ def test_errors(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_border_is_left_out_of_the_loss(rng):
     clean, noisy = steps(rng, 5, N)
     settings = {"key": KEY, "epochs": 1, "options": TIGHT}

@@ -45,6 +45,7 @@ def test_complex_crops_take_the_shape_of_coils(rng):
     assert not np.allclose(model.W.filters / model.W.filters.max(), start.filters / start.filters.max(), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_fit_learns_from_complex_pairs(rng):
     A, clean = complex_normal(rng, 16, 12) / 5, steps(rng, 30, 12)[0] * np.exp(1j * rng.uniform(0, 6, (30, 1)))
     y = clean @ A.T + 0.1 * complex_normal(rng, 30, 16)

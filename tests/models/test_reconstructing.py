@@ -54,6 +54,7 @@ def test_a_solve_that_has_not_settled_says_so(rng):
         model(y, 0.01, A=BLUR, options=blorc.Options(settle=0.03, max_iter=2)).block_until_ready()
 
 
+@pytest.mark.slow
 def test_settling_stops_near_the_minimiser_and_early(rng):
     W, y = blorc.transforms.dct_filters((3, 3), 1e-3), blurred(rng)
     loose, tight = (blorc.solve(W, y, A=BLUR, options=blorc.Options(settle=share)) for share in (0.03, 2e-3))
@@ -84,6 +85,7 @@ def test_gradients_match_finite_differences(rng):
     assert_gradient_matches(jax.jit(loss), point, random_like(rng, point), step=1e-7, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_each_signal_has_its_own_mask_and_sigma_also_under_vmap_and_sharding(rng):
     (clean, y), seen, sigma = steps(rng, 4, 40), rng.random((4, 40)) < 0.7, np.array([[0.05], [0.1], [0.2], [0.0]])
     y = np.where(seen, y, np.nan)

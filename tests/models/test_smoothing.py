@@ -54,6 +54,7 @@ def test_wrong_smoothing(smoothing):
         dataclasses.replace(MODEL, smoothing=smoothing)
 
 
+@pytest.mark.slow
 def test_photo_has_converged_within_its_budget(rng):
     model, clean = blorc.pretrained("photo"), data.camera()[48:168, 152:272]
     noisy = rng.normal(clean, 25)

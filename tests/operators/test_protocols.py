@@ -61,6 +61,7 @@ def test_a_regularizer_of_very_unequal_rows(rng):
     assert_gradient_matches(loss, np.full(N - 1, 0.1), rng.normal(size=N - 1))
 
 
+@pytest.mark.slow
 def test_it_can_be_learned_but_not_saved(rng, tmp_path):
     clean, noisy = steps(rng, 40, N)
     start = Gathered(np.arange(N - 1), np.full(N - 1, 0.02))

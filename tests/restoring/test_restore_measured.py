@@ -65,6 +65,7 @@ def test_error_bars_give_weighted_least_squares(rng):
     assert np.abs(result - x.value)[precise].max() < 0.3 and np.abs(result - x.value).mean() < 0.15
 
 
+@pytest.mark.slow
 def test_error_bars_on_a_series(rng):
     for sigma in (rng.choice([1.0, 30.0], LEVELS.shape, p=[0.8, 0.2]), np.geomspace(0.1, 10, len(LEVELS))):
         noisy = rng.normal(LEVELS, sigma)
@@ -145,6 +146,7 @@ def test_a_signal_that_is_all_missing_stays_so(rng, sigma):
     assert rms(first, LEVELS) < 0.6 and np.isnan(second).all()
 
 
+@pytest.mark.slow
 def test_each_signal_of_a_stack_has_its_own_noise(rng):
     stack = rng.normal(CLEAN, np.array([3, 40])[:, None, None])
     np.testing.assert_array_equal(blorc.restore(CONVEX, stack), [blorc.restore(CONVEX, frame) for frame in stack])

@@ -88,6 +88,7 @@ def test_complex_weights_duals_and_warm_starts_hold_each_part(rng):
     assert relative_error(again.x, found.x) < 1e-6
 
 
+@pytest.mark.slow
 def test_forward_mode_agrees_with_reverse_mode(rng):
     A, y, change = complex_normal(rng, 12, N), complex_normal(rng, 12), complex_normal(rng, 12)
 

@@ -46,6 +46,7 @@ def test_float32_with_a_clocks_times(rng, degree, method):
     assert found.converged and found.iterations < 40 and relative_error(found.x - 100, exact) < 1e-4
 
 
+@pytest.mark.slow
 def test_each_signal_has_its_own_times_and_their_gradient(rng):
     times, y = series(rng, 40, 3)
     solved = jax.jit(lambda times: blorc.solve(trend(times, 1, 2.0), y))
