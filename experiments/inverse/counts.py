@@ -53,17 +53,19 @@ def filaments() -> Scene:
     return scene, diffracted((31, 31), 1.8, 1)
 
 
+def soft_points(seed: int, shape: tuple[int, ...], widths: tuple[float, ...]) -> np.ndarray:
+    random, scene = np.random.default_rng(seed), np.zeros(shape)
+    scene.flat[random.integers(scene.size, size=120)] = random.uniform(0.3, 1, 120)
+    return ndimage.gaussian_filter(scene, widths)
+
+
 def spots() -> Scene:
     """All of one width, a little below that of the PSF."""
-    random, scene = np.random.default_rng(5), np.zeros((220, 220))
-    scene.flat[random.integers(scene.size, size=120)] = random.uniform(0.3, 1, 120)
-    return ndimage.gaussian_filter(scene, 1.2), gaussian((2, 2))
+    return soft_points(5, (220, 220), (1.2, 1.2)), gaussian((2, 2))
 
 
 def beads() -> Scene:
-    random, scene = np.random.default_rng(4), np.zeros((44, 88, 88))
-    scene.flat[random.integers(scene.size, size=120)] = random.uniform(0.3, 1, 120)
-    return ndimage.gaussian_filter(scene, (0.6, 0.9, 0.9)), diffracted((21, 25, 25), 1.4, 2.2)
+    return soft_points(4, (44, 88, 88), (0.6, 0.9, 0.9)), diffracted((21, 25, 25), 1.4, 2.2)
 
 
 def scenes(folder: Path | None) -> dict[str, Scene]:

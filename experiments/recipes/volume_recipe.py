@@ -20,7 +20,6 @@ BATCH, STACKS, ITERATIONS = 2, 700, 7
 CROPS = ((7, 36, 36), (7, 36, 36), (12, 28, 28))  # Each with a frame of margin at both ends.
 BORDER = 4
 SIGMAS = (7 / 255, 50 / 255)
-KINDS = ("stack", "still", "cut", "unrelated")
 NEW_FEATURES, FIRST_LOG_WEIGHT = 16, -3.5
 OWN, MEAN, BEFORE, AFTER, BEND = np.array([[0, 1, 0], [1, 1, 1], [-1, 1, 0], [0, 1, -1], [-1, 2, -1]], float)
 
@@ -28,12 +27,14 @@ OWN, MEAN, BEFORE, AFTER, BEND = np.array([[0, 1, 0], [1, 1, 1], [-1, 1, 0], [0,
 class Stage(NamedTuple):
     name: str
     steps: int
-    shares: tuple[float, ...]  # Of the `KINDS`.
+    shares: dict[str, float]  # Of each kind of crop.
     least_error: float  # In variances of the noise. The loss counts decibels above this.
+    seed: int
 
 
 # The second stage wins back what the first loses within a frame.
-STAGES = Stage("frames", 4000, (0.66, 0.11, 0.05, 0.18), 0.03), Stage("unrelated", 7500, (0.62, 0.04, 0.04, 0.3), 0.005)
+FIRST = Stage("frames", 4000, {"stack": 0.66, "still": 0.11, "cut": 0.05, "unrelated": 0.18}, 0.03, seed=0)
+SECOND = Stage("unrelated", 7500, {"stack": 0.62, "still": 0.04, "cut": 0.04, "unrelated": 0.3}, 0.005, seed=1000)
 
 
 def volume(stages: Stages) -> blorc.Model:
@@ -43,7 +44,7 @@ def volume(stages: Stages) -> blorc.Model:
     makers += [lambda: training_volumes.specks(random)] * 3
     stacks = [makers[index % len(makers)]().astype(np.float32) for index in range(stages.count(STACKS))]
 
-    def trained(W: blorc.Reweighted, stage: Stage, seed: int) -> blorc.FitResult:
+    def trained(W: blorc.Reweighted, stage: Stage) -> blorc.FitResult:
         def loss(x: jax.Array, clean: jax.Array) -> jax.Array:
             error = (x - clean)[1:-1, BORDER:-BORDER, BORDER:-BORDER] / photo.sigma
             return photo.sigma**2 * jnp.log(jnp.mean(error**2) + stage.least_error)
@@ -51,18 +52,19 @@ def volume(stages: Stages) -> blorc.Model:
         return stages.fit_batches(
             stage.name,
             W,
-            lambda done: _batches(np.random.default_rng(seed + done), stacks, images, photo, stage.shares),
+            lambda done: _batches(np.random.default_rng(stage.seed + done), stacks, images, photo, stage.shares),
             steps=stage.steps,
             loss=loss,
             options=blorc.Options(max_iter=ITERATIONS, smoothing=photo.smoothing, warn=False),
         )
 
-    result = trained(trained(_across_frames(photo.W, random), STAGES[0], seed=0).W, STAGES[1], seed=1000)
+    first = trained(_across_frames(photo.W, random), FIRST)
+    result = trained(first.W, SECOND)
     return dataclasses.replace(photo, W=result.W, history=result.history, iterations=ITERATIONS, multiscale=False)
 
 
 def _batches(
-    random: np.random.Generator, stacks: Images, images: Images, photo: blorc.Model, shares: tuple[float, ...]
+    random: np.random.Generator, stacks: Images, images: Images, photo: blorc.Model, shares: dict[str, float]
 ) -> Iterator[Any]:
     def from_stack(shape: tuple[int, ...]) -> np.ndarray:
         stack = stacks[random.integers(len(stacks))]
@@ -74,7 +76,7 @@ def _batches(
         return crop_of(random, images[random.integers(len(images))], shape[1:])
 
     def pair(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-        kind = random.choice(KINDS, p=shares)
+        kind = random.choice(list(shares), p=list(shares.values()))
         if kind in ("still", "unrelated"):
             clean = np.array([frame(shape)] * shape[0] if kind == "still" else [frame(shape) for _ in range(shape[0])])
         else:
