@@ -57,6 +57,11 @@ class Datafit(abc.ABC):
         """For cross-validation, where the fit has not seen y."""
         return self.loss(prediction, y)
 
+    def slopes_at_mean(self, y: Array) -> Array:
+        """For the solver: the derivatives of the weighted loss, for a batch that is predicted by its means."""
+        mean = jnp.mean(self.first_prediction(y), range(1, y.ndim), where=self.weights > 0, keepdims=True)
+        return jnp.nan_to_num(self.weights * self._slope(y)(jnp.broadcast_to(mean, y.shape)))
+
     def as_term(self, y: Array, weights: Array) -> tuple[Term, Array]:
         """For the solver: a term, and the prediction at which that term's argument is zero."""
         return Smooth(weights, self._slope(y)), jnp.zeros_like(y)

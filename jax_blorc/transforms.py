@@ -83,7 +83,7 @@ def dct_filters(taps: Shape, sigma: float | Array = 1.0) -> Convolution:
     count = math.prod(sizes) - 1
     if count < 1:
         raise ValueError(f"A zero-mean filter needs at least two taps, but taps is {taps!r}.")
-    return Convolution(_times(dct_basis(sizes)[1:].reshape(count, *sizes), sigma, count))
+    return Convolution(_times(dct_basis(sizes)[1:].reshape(count, *sizes), sigma, count), zero_mean=True)
 
 
 def difference_filters(axes: int, weight: float | Array = 1.0) -> Convolution:
@@ -93,7 +93,7 @@ def difference_filters(axes: int, weight: float | Array = 1.0) -> Convolution:
     differences within the last row and within the last column are left out, and nothing penalises the last corner.
     `total_variation` has them all.
     """
-    return Convolution(_times(unit_differences(axes), weight))
+    return Convolution(_times(unit_differences(axes), weight), zero_mean=True)
 
 
 def total_variation(axes: int, weight: ArrayLike = 1.0, isotropic: bool = False) -> Differences | Grouped:

@@ -21,6 +21,7 @@ from jax_blorc.learning.defaults import (
     default_options,
     in_dct_basis,
     keeping_mean,
+    with_free_means,
     without_mean,
 )
 from jax_blorc.learning.devices import Devices
@@ -81,7 +82,8 @@ def fit(
         mesh: Shares each batch among the devices of a mesh.
         options: Solver settings, or a function from the fraction of training done to them. The default
             uses smoothing, and for filters a fixed budget of iterations.
-        zero_mean: Whether filters are kept at zero mean. A matrix is never constrained.
+        zero_mean: Whether filters are kept at zero mean, whatever their own `zero_mean` says. A matrix is never
+            constrained.
         border: How many samples at each edge the loss leaves out. For crops of larger signals, whose
             edges lie under few filter positions, use the filters' width less one.
         callback: Called with the `FitResult` so far after each epoch.
@@ -95,7 +97,7 @@ def fit(
     check_count("epochs", epochs)
     check_count("batch_size", batch_size)
     scheme, A, devices = as_scheme(W), as_forward_model(A), Devices.of(mesh)
-    W = scheme.unwrapped()
+    W = scheme.unwrapped() if zero_mean else with_free_means(scheme.unwrapped())
     if patience is not None:
         check_count("patience", patience)
         if validation is None:

@@ -19,6 +19,7 @@ from jax_blorc.learning.defaults import (
     default_options,
     in_dct_basis,
     keeping_mean,
+    with_free_means,
     without_mean,
 )
 from jax_blorc.learning.devices import Devices
@@ -102,6 +103,7 @@ def fit_model(
     versions, level = pairs.versions, pairs.level
     axes = versions[0][0].ndim
     start = cast_floats(as_scheme(dct_filters(TAPS[axes], level) if W is None else W).unwrapped(), jnp.float32)
+    start = start if zero_mean else with_free_means(start)
     side, border = _crop_and_border(start, versions[0], crop)
     shape, measure, instrument = (side,) * axes, None, _instrument(A, random_A, level, noisy)
     if instrument is not None:

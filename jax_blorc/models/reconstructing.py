@@ -12,7 +12,7 @@ from jax import Array
 from jax_blorc.models.applying import mixed_channels, strength_of
 from jax_blorc.models.fields import ModelFields
 from jax_blorc.numerics.arrays import Shape, as_complex, broadcast, cast_floats, opaque, result_dtype, working_dtype
-from jax_blorc.numerics.batch import each
+from jax_blorc.numerics.batch import each, white_noise
 from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.forward.margins import WithMargins, free_margin
 from jax_blorc.operators.forward.normalising import flat_fit, normalised
@@ -145,7 +145,7 @@ def _ignores_offset(scheme: Scheme, shape: Shape, dtype: Any) -> Array:
     flags = []
     for operator in scheme.operators().values():
         ones = opaque(jnp.ones((1, *shape), dtype))  # XLA miscompiles some products with a constant.
-        noise = jax.random.normal(jax.random.key(np.uint32(0)), ones.shape, jnp.float32).astype(dtype)
+        noise = white_noise(ones.shape, dtype)
         flags.append(jnp.max(jnp.abs(operator.apply(ones))) <= 1e-4 * jnp.max(jnp.abs(operator.apply(noise))))
     return jnp.all(jnp.array(flags))
 
@@ -158,7 +158,7 @@ def _at_measured_strength(
     def weigh(x: Array, first: Array) -> Array:
         x = jnp.abs(x) if jnp.iscomplexobj(x) else x
         level = jnp.broadcast_to(each(scale.ravel() * model.sigma, x), x.shape)
-        noise = jax.random.normal(jax.random.key(np.uint32(0)), (1, *x.shape[1:]), jnp.float32).astype(level.dtype)
+        noise = white_noise((1, *x.shape[1:]), level.dtype)
         factor = CURVE_FACTOR * strength_of(model, x + level * noise, level) ** CURVE_POWER
         return scale * jnp.where(first, 1, each(factor, scale))
 

@@ -36,13 +36,6 @@ def as_floats(name: str, value: Any, *, complex_allowed: bool = False) -> Array:
     return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
 
 
-def as_flags(name: str, value: Any) -> Array:
-    flags = as_array(f"{name}'s mask", value)
-    if flags.dtype != bool and is_concrete(value) and not np.isin(value, (0, 1)).all():
-        raise ValueError(f"{name} takes booleans, or 0 and 1, but got other values.")
-    return flags.astype(bool)
-
-
 def broadcast(name: str, array: Array, shape: Shape, target: str) -> Array:
     try:
         return jnp.broadcast_to(array, shape)

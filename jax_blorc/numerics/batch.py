@@ -15,6 +15,7 @@ from jax_blorc.numerics.loops import varying_like
 
 Combine = Callable[[Array, Array], Array]
 
+COLUMN_PROBES = 8  # They give the norm of a column to within a factor of about two.
 LIBRARY_SUM = 4096  # From this many numbers on, XLA hands a sum to a library, and has nothing to compile.
 
 
@@ -138,6 +139,17 @@ def safe_norm(batch: Array) -> Array:
     too_large, too_small = plain > factor, plain < 1 / factor
     root = jnp.sqrt(jnp.where(too_large, shrunk, jnp.where(too_small, grown, plain)))
     return root * jnp.where(too_large, up, jnp.where(too_small, down, 1))
+
+
+def white_noise(shape: tuple[int, ...], dtype: Any) -> Array:
+    """The same at every call. It is drawn in float32, which works where float64 is enabled only in passing."""
+    return jax.random.normal(jax.random.key(np.uint32(0)), shape, jnp.float32).astype(dtype)
+
+
+def column_norms(adjoint: Callable[[Array], Array], row_factors: Array) -> Array:
+    """Estimates for a linear map with a batch of factors on its rows. They scale exactly as the columns do."""
+    probes = white_noise((COLUMN_PROBES, 1, *row_factors.shape[1:]), row_factors.dtype) * row_factors[None]
+    return jnp.mean(jnp.abs(jax.vmap(adjoint)(probes)), axis=0) * math.sqrt(math.pi / 2)
 
 
 def largest_factor(dtype: Any) -> float:

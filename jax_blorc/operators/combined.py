@@ -80,7 +80,10 @@ class Grouped(Regularizer):
         return jnp.where(fits, jnp.take(weights, self.groups, axis), jnp.nan)  # Traced labels can only be marked.
 
     def map_filters(self, function: Callable[[Array], Array]) -> "Grouped":
-        return Grouped(_with_filters_mapped(self.W, function), self.groups)
+        return Grouped(_if_operator(self.W, lambda W: W.map_filters(function)), self.groups)
+
+    def with_free_means(self) -> "Grouped":
+        return Grouped(_if_operator(self.W, lambda W: W.with_free_means()), self.groups)
 
     def stored(self) -> dict[str, Any]:
         labels = {} if self.groups is None else {"groups": self.groups}
@@ -180,7 +183,10 @@ class Stacked(Regularizer):
         return jnp.where(jnp.broadcast_to(kept > 0, rows.shape), rows, 0)
 
     def map_filters(self, function: Callable[[Array], Array]) -> "Stacked":
-        return Stacked(*(_with_filters_mapped(W, function) for W in self.penalties))
+        return Stacked(*(_if_operator(W, lambda W: W.map_filters(function)) for W in self.penalties))
+
+    def with_free_means(self) -> "Stacked":
+        return Stacked(*(_if_operator(W, lambda W: W.with_free_means()) for W in self.penalties))
 
     def normalised(self) -> Any:
         unit_rows, norms = zip(*(W.normalised() for W in self._own), strict=True)
@@ -277,6 +283,6 @@ def _checked_part(W: Regularizer) -> Regularizer:
     return W
 
 
-def _with_filters_mapped(W: Any, function: Callable[[Array], Array]) -> Any:
+def _if_operator(W: Any, function: Callable[[Regularizer], Any]) -> Any:
     """A matrix stays in the form in which it was given."""
-    return W.map_filters(function) if isinstance(W, Regularizer) else W
+    return function(W) if isinstance(W, Regularizer) else W

@@ -78,6 +78,16 @@ class Dense(Regularizer, ForwardModel):
     def real_matrix(self) -> Array | None:
         return None if jnp.iscomplexobj(self.matrix) else self.matrix
 
+    @property
+    def is_real_matrix(self) -> bool:
+        return not jnp.iscomplexobj(self.matrix)
+
+    def column_norms(self) -> Array:
+        return safe_norm(self.matrix.T)
+
+    def with_columns_scaled(self, factors: Array) -> "Dense":
+        return Dense(self.matrix * factors[None], self.empty)
+
     def doubled(self) -> "Dense":
         return Dense(jnp.kron(jnp.eye(2, dtype=self.matrix.dtype), self.matrix), self.empty)
 
@@ -94,6 +104,9 @@ class Dense(Regularizer, ForwardModel):
 
     def with_rows_scaled(self, factors: Array) -> "Dense":
         return Dense(self.matrix * factors[0, :, None], self.empty)
+
+    def row_means(self) -> "Dense":
+        return Dense(jnp.broadcast_to(jnp.mean(self.matrix, axis=1, keepdims=True), self.matrix.shape), self.empty)
 
     @property
     def summands(self) -> int:

@@ -52,8 +52,8 @@ def as_forward_model(A: Any) -> ForwardModel:
 def with_samples_kept(A: ForwardModel, kept: jax.Array) -> ForwardModel:
     """A for a part of the measurements, of the same kind if it can be, so that the same methods serve."""
     if isinstance(A, Identity | Mask):
-        return Mask(kept if isinstance(A, Identity) else jnp.logical_and(*jnp.broadcast_arrays(A.observed, kept)))
-    return Dense(A.matrix * kept[:, None]) if isinstance(A, Dense) else Thinned(A, kept)
+        return Mask(kept if isinstance(A, Identity) else jnp.multiply(*jnp.broadcast_arrays(A.observed, kept)))
+    return A.with_rows_scaled(kept[None]) if isinstance(A, Dense | Sparse) else Thinned(A, kept)
 
 
 def from_stored(name: str, arrays: Mapping[str, Any]) -> Regularizer:

@@ -119,6 +119,9 @@ class EachPart(Regularizer):
     def with_rows_scaled(self, factors: Array) -> "EachPart":
         return EachPart(self.W.with_rows_scaled(factors[:, 0]))
 
+    def row_means(self) -> "EachPart | None":
+        return (means := self.W.row_means()) and EachPart(means)
+
     @property
     def summands(self) -> int | Array | None:
         return None if self.W.takes_pairs else self.W.summands

@@ -109,6 +109,22 @@ class Sparse(Regularizer, ForwardModel):
     def with_rows_scaled(self, factors: Array) -> "Sparse":
         return dataclasses.replace(self, values=self.values * factors[0, self.rows])
 
+    def row_means(self) -> "Sparse":
+        """Over the entries that are stored."""
+        ones = dataclasses.replace(self, values=jnp.ones_like(self.values))
+        sums, counts = (own.apply(jnp.ones_like(self.values, shape=self.shape)) for own in (self, ones))
+        return dataclasses.replace(self, values=ratio(sums, counts)[self.rows])
+
+    @property
+    def is_real_matrix(self) -> bool:
+        return not jnp.iscomplexobj(self.values)
+
+    def column_norms(self) -> Array:
+        return Sparse(self.values, self.columns, self.rows, self.size[::-1]).normalised()[1][0]
+
+    def with_columns_scaled(self, factors: Array) -> "Sparse":
+        return dataclasses.replace(self, values=self.values * factors[self.columns])
+
     @property
     def summands(self) -> Array:
         counts = (

@@ -33,6 +33,9 @@ class Pattern(Protocol):
     def sign(self, response: Array, resolution: Array) -> Array:
         """Of the response, which counts as zero up to this `resolution`."""
 
+    def with_sides(self, rows: Array, sides: Array) -> "Pattern":
+        """With these signs for the responses of `rows` that have no weight."""
+
     def linearised(self, penalty: "Penalty") -> "Penalty":
         """The penalty of the problem whose optimality conditions are the derivative's linear system."""
 

@@ -54,12 +54,13 @@ class Inverse(NamedTuple):
 
     pattern: Pattern
     most_amplification: Array
+    strengths: Array | None
     setup: Setup
     own_arrays: dict[str, Array]
     options: Options
 
     def __call__(self, top: Array, bottom: Array | None) -> Candidate:
-        batch = top, bottom, self.pattern, self.most_amplification, self.own_arrays
+        batch = self.pattern, self.most_amplification, self.strengths, top, bottom, self.own_arrays
         return _solve_batch((self.setup, self.options), batch)
 
 
@@ -77,9 +78,7 @@ def frozen(tree: Any, options: Options) -> Any:
 def differentiable_x(inputs: Inputs, options: Options, setup: Setup, minimum: Minimum) -> Array:
     """The minimiser found for frozen inputs, with its derivatives in these live ones."""
     root = Root(minimum.solution.x, minimum.solution.dual)
-    inverse = Inverse(
-        minimum.pattern, minimum.most_amplification, setup, *frozen((inputs.A.own_arrays(), options), options)
-    )
+    inverse = Inverse(*minimum[1:], setup, *frozen((inputs.A.own_arrays(), options), options))
     return implicit_x(inputs, options, inverse, root)
 
 
@@ -102,8 +101,8 @@ def theorem_1_residuals(inputs: Inputs, pattern: Pattern, root: Root) -> Root:
 
 @fold_vmap
 def _solve_batch(shared: Any, batch: Any) -> Candidate:
-    (setup, options), (top, bottom, pattern, most_amplification, own_arrays) = shared, batch
-    found = solve_kkt(setup.with_own(own_arrays), options, pattern, most_amplification, top, bottom)
+    (setup, options), (*system, own_arrays) = shared, batch
+    found = solve_kkt(setup.with_own(own_arrays), options, *system)
     if options.warn:
         found = with_warning(found, "solve for the derivative", options.max_iter, found, jnp.ones_like(found.converged))
     return found

@@ -10,15 +10,26 @@ from jax import Array
 
 from jax_blorc.numerics.batch import each, largest_factor, norm, peak, ratio, safe_norm, total, totals
 from jax_blorc.numerics.hints import together
-from jax_blorc.penalties.base import Pattern
+from jax_blorc.operators.parts import split
+from jax_blorc.penalties.as_term import AsTerm
+from jax_blorc.penalties.base import Pattern, Penalty
+from jax_blorc.penalties.terms.interval import Interval
+from jax_blorc.solver.certificate import is_optimal
 from jax_blorc.solver.choice import by_chosen_method
 from jax_blorc.solver.compensated import Given
+from jax_blorc.solver.composite.blocks import Block, LinearMap
 from jax_blorc.solver.methods.admm import PlainADMM
 from jax_blorc.solver.methods.base import Method
-from jax_blorc.solver.options import Options, Solution, Status, WarmStart
-from jax_blorc.solver.precision import with_tolerance
+from jax_blorc.solver.options import Options, Solution, WarmStart, status_of
+from jax_blorc.solver.precision import stops_early, with_tolerance
 from jax_blorc.solver.problem import Candidate, Problem, Setup
-from jax_blorc.solver.standardising import compensated_if_needed, rounding_per_norm, standard_start, standardised
+from jax_blorc.solver.scaling.basis import Basis, basis_for, has_basis, relative_weights
+from jax_blorc.solver.scaling.standardising import (
+    compensated_if_needed,
+    rounding_per_norm,
+    standard_start,
+    standardised,
+)
 
 AMPLIFICATION_MARGIN = 100.0  # Fitted on the survey.
 MOST_DROWNED = 1e-3  # The rounding error of x, relative to the data.
@@ -29,6 +40,7 @@ class Minimum(NamedTuple):
     solution: Solution
     pattern: Pattern
     most_amplification: Array  # See `Problem`.
+    strengths: Array | None = None  # The `relative_weights`, if the problem was solved in a `Basis`.
 
 
 def minimise(
@@ -41,12 +53,51 @@ def minimise(
     differentiated: Array | bool = False,
 ) -> Minimum:
     """argmin ½‖Ax − y‖² + h(Wx) for a batch of finite problems. `sign` and `error` are found only to `diagnose`."""
-    solve, flags = functools.partial(_minimise, diagnose, weights.dtype), jnp.broadcast_to(differentiated, len(y))
+    solve = _minimise_in_basis if _uses_basis(setup, options, len(y)) else _minimise
+    solve, flags = functools.partial(solve, diagnose, weights.dtype), jnp.broadcast_to(differentiated, len(y))
     found = by_chosen_method(solve, setup, options, y, weights, warm_start, flags)
     if not diagnose:
         return found
     x, error = found.solution.x, found.solution.error  # x may have been found in float64, and then rounded.
     return found._replace(solution=found.solution._replace(error=error + jnp.finfo(x.dtype).eps * safe_norm(x)))
+
+
+def _uses_basis(setup: Setup, options: Options, signals: int) -> bool:
+    """The result of a solve that stops early depends on its variables, so it keeps those that it was given."""
+    return has_basis(setup.system.A, signals) and not stops_early(options)
+
+
+def _minimise_in_basis(
+    diagnose: bool,
+    dtype: Any,
+    method: type[Method],
+    setup: Setup,
+    options: Options,
+    y: Array,
+    weights: Array,
+    warm_start: WarmStart | None,
+    differentiated: Array,
+) -> Minimum:
+    strengths = relative_weights(weights, y - jnp.mean(y, axis=1, keepdims=True))
+    basis, in_basis = _in_basis(setup, options, strengths, dtype)
+    warm_start = warm_start and warm_start._replace(x=basis.to_z(warm_start.x))
+    solution, pattern, limit, _ = _minimise(
+        diagnose, dtype, method, in_basis, options, y, weights, warm_start, differentiated
+    )
+    x, converged = basis.to_x(solution.x), solution.converged & basis.survives_rounding(solution.x, dtype)
+    is_shifted, side = setup.given.apply(basis.shift(solution.x)) != 0, jnp.sign(setup.given.apply(x))
+    sign = jnp.where(is_shifted, side.astype(jnp.int8), solution.sign)
+    solution = solution._replace(x=x, sign=sign, converged=converged, status=status_of(converged))
+    return Minimum(solution, pattern.with_sides(is_shifted, side), limit, strengths)
+
+
+def _in_basis(setup: Setup, options: Options, strengths: Array, dtype: Any) -> tuple[Basis, Setup]:
+    basis, A = basis_for(setup.system.A, [setup.given], [strengths], False, dtype)
+    in_basis = Setup.of(setup.given.with_columns_scaled(basis.scales), A, setup.penalty, options.is_portable)
+    # The width of the smoothing follows the norms of the rows as they were given.
+    growth = jnp.where(setup.penalty.smoothing > 0, ratio(setup.row_norms, in_basis.row_norms), 0)
+    penalty = setup.penalty.with_weights(jnp.zeros(())).rescaled(1.0, growth**2).with_weights(None)
+    return basis, in_basis._replace(penalty=penalty)
 
 
 def _minimise(
@@ -76,19 +127,20 @@ def _minimise(
     pattern = problem.penalty.pattern(response, found.dual)
     dual = given.project(pattern.dual(given, each(unit, response) * found.dual * ratio(1.0, to_standard)))
     dual, pattern, free_weights = together((dual, pattern, jnp.where(pattern.free, problem.penalty.weights, 0)))
+    x = origin + each(unit, origin) * found.correction
     converged = found.converged & (unit > 0)  # Finite data near the largest float can still overflow.
     if not problem.is_denoising:  # Rounding can carry x so far along a null vector of A and W that it drowns the rest.
         converged &= problem.machine_epsilon * unit * peak(found.correction) <= MOST_DROWNED * peak(origin)
+    if options.settle is None:
+        converged &= _is_optimal(setup, options, posed, given, x, dual, y=y)
     sign, error = jnp.zeros_like(dual, jnp.int8), problem.for_each_signal(jnp.inf)
     if diagnose:
         resolution = 10 * (posed.allowed_residual(norm(found.dual)) + problem.offset_rounding)
         sign = pattern.sign(response, each(resolution, response) / math.sqrt(max(math.prod(W.output_shape), 1)))
         error = unit * jnp.sqrt(2 * _gap(problem, found, response) * system.gain)
         error += 4 * rounding_per_norm(problem) * safe_norm(origin)
-    status = jnp.where(converged, jnp.int32(Status.CONVERGED), jnp.int32(Status.MAX_ITER))
-    is_exact = converged & (setup.penalty.smoothing == 0)
-    x = setup.given.zeroed(origin + each(unit, origin) * found.correction, pattern.free & each(is_exact, response))
-    solution = Solution(x, dual, sign, found.iterations, converged, status, error)
+    x = setup.given.zeroed(x, pattern.free & each(converged, response) & (setup.penalty.smoothing == 0))
+    solution = Solution(x, dual, sign, found.iterations, converged, status_of(converged), error)
     most_amplification = _most_amplification(problem, found, free_weights)
     if dtype != jnp.float64 and options.tol is None and method is not PlainADMM:
         # Short of the fine tolerance the pattern is in doubt. No derivative passes a negative limit.
@@ -97,15 +149,35 @@ def _minimise(
 
 
 def solve_kkt(
-    setup: Setup, options: Options, pattern: Pattern, most_amplification: Array, top: Array, bottom: Array | None
+    setup: Setup,
+    options: Options,
+    pattern: Pattern,
+    most_amplification: Array,
+    strengths: Array | None,
+    top: Array,
+    bottom: Array | None,
 ) -> Candidate:
     """Solve [AᵀA, W₀ᵀ; W₀, −εD] [p; v] = [top; bottom], where W₀ is the free rows and D their squared norms.
 
     These are the optimality conditions of the standard problem with the `linearised` penalty, so p is the
     `correction` and v the `dual`. None stands for a `bottom` of zero, and then the `response` of the other rows is Wp.
     """
-    solve = functools.partial(_solve_kkt, top.dtype)
-    return by_chosen_method(solve, setup, options, top, bottom, pattern, most_amplification)
+    system = top, bottom, pattern, most_amplification
+    if strengths is None:
+        return by_chosen_method(functools.partial(_solve_kkt, top.dtype), setup, options, *system)
+    return by_chosen_method(functools.partial(_solve_kkt_in_basis, top.dtype), setup, options, strengths, *system)
+
+
+def _solve_kkt_in_basis(
+    dtype: Any, method: type[Method], setup: Setup, options: Options, strengths: Array, top: Array, *others: Any
+) -> Candidate:
+    basis, in_basis = _in_basis(setup, options, strengths, dtype)
+    found = _solve_kkt(dtype, method, in_basis, options, basis.transposed(top), *others)
+    return found._replace(
+        correction=basis.to_x(found.correction),
+        converged=found.converged & basis.survives_rounding(found.correction, dtype),
+        response=None if found.response is None else found.response + setup.given.apply(basis.shift(found.correction)),
+    )
 
 
 def _solve_kkt(
@@ -136,7 +208,40 @@ def _solve_kkt(
     dual = each(unit, found.dual) * found.dual * (gain * per_norm)
     response = problem.W.apply(found.correction) if found.response is None else found.response
     Wp = each(unit, response) * response * setup.row_norms if bottom is None else None
-    return Candidate(each(unit, top) * found.correction, dual, found.iterations, found.converged & plausible, Wp)
+    p = each(unit, top) * found.correction
+    if options.settle is None:
+        plausible &= _is_optimal(setup, options, posed, penalty, p, dual, top=top, offset=standard_offset)
+    return Candidate(p, dual, found.iterations, found.converged & plausible, Wp)
+
+
+def _is_optimal(
+    setup: Setup,
+    options: Options,
+    problem: Problem,
+    penalty: Penalty,
+    x: Array,
+    dual: Array,
+    y: Array | None = None,
+    top: Array | None = None,
+    offset: Array | None = None,
+) -> Array:
+    """Ask the certificate. It gets W with unit rows and A with unit gain, so that it squares no extreme number."""
+    A, gain, one = setup.system.A, setup.system.gain, jnp.ones_like(x, shape=())
+    y = split(y, 1) if y is not None and A.complex_data else y
+    factor, to_standard = one / jnp.sqrt(gain), setup.row_norms / gain
+    K, anchor = LinearMap(A, is_complex=A.complex_data), None if y is None else factor * y
+    data = Block(K, Interval(one, -jnp.inf, jnp.inf, smoothing=1.0), one, anchor, factor)
+    term = AsTerm(penalty.rescaled(to_standard, gain))
+    rows = Block(LinearMap(setup.system.W), term, one, None if offset is None else -offset)
+    return is_optimal(
+        (data, rows),
+        x,
+        (data.response(x), dual * to_standard),
+        tol=problem.tol,
+        curvature=problem.for_each_signal(1),
+        linear=None if top is None else top / gain,
+        mixes_units=A.mixes_units and not _uses_basis(setup, options, len(x)),
+    )
 
 
 def _gap(problem: Problem, found: Candidate, response: Array) -> Array:

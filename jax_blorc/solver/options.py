@@ -26,6 +26,10 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 2  # A NaN, an infinity, or a number out of its range. x is NaN for this signal.
 
 
+def status_of(converged: Array) -> Array:
+    return jnp.where(converged, jnp.int32(Status.CONVERGED), jnp.int32(Status.MAX_ITER))
+
+
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True)
 class Options:

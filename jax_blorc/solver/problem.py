@@ -52,7 +52,7 @@ class Setup(NamedTuple):
 
     @classmethod
     def of(cls, W: Regularizer, A: ForwardModel, penalty: Penalty, portable: bool = False) -> "Setup":
-        like = jnp.zeros_like(penalty.smoothing)
+        like = jnp.zeros_like(penalty.smoothing, shape=())
         unit_rows, row_norms = stored(W.normalised())
         system = unit_rows.shifted_system(A, like)
         system = system.made_portable() if portable else system

@@ -49,7 +49,8 @@ def _warn(stage: str, max_iter: int, fates: Array) -> np.int32:
     if invalid:
         messages.append(
             f"{invalid} of {signals} signals have a NaN, an infinity or a negative weight in their problem, "
-            "or bounds or a datafit that their data does not allow, and their results are NaN. "
+            "a group with both finite and infinite weights, or bounds or a datafit that their data does not allow, "
+            "and their results are NaN. "
             "Check y, W, weights and A."
         )
     if exhausted:

@@ -23,10 +23,10 @@ Path = str | os.PathLike[str]
 Arrays = dict[str, np.ndarray]
 T = TypeVar("T")
 
-VERSIONS = {"model": 4, "checkpoint": 4}
+VERSIONS = {"model": 5, "checkpoint": 5}
 LOWEST_WRITTEN = {"model": 3, "checkpoint": 1}
 # By a word in a member's name.
-FIRST_VERSION_WITH = {"indices": 2, "dilations": 3, "grouped": 4, "parts": 4, "axes": 4, "best": 4}
+FIRST_VERSION_WITH = {"indices": 2, "dilations": 3, "grouped": 4, "parts": 4, "axes": 4, "best": 4, "zero_mean": 5}
 LARGEST_BYTES = {"model": 2**31, "checkpoint": 2**34}
 
 

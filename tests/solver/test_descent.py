@@ -14,7 +14,7 @@ from jax_blorc.penalties.l1 import L1
 from jax_blorc.solver.inputs.arguments import with_all_rows
 from jax_blorc.solver.methods.acceleration.descent import PATIENCE, DualDescent
 from jax_blorc.solver.problem import Setup
-from jax_blorc.solver.standardising import standardised
+from jax_blorc.solver.scaling.standardising import standardised
 
 
 @jax.jit

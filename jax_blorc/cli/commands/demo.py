@@ -74,4 +74,4 @@ def _photograph(panels: Any, steps: int) -> None:
     results = {name: blorc.restore(model, noisy, sigma=SIGMA) for name, model in models.items()}
     for axes, (caption, image) in zip(panels, _compare("A photograph", clean, noisy, results).items(), strict=False):
         draw_image(axes, image, caption, vmin=0, vmax=1)
-    draw_signed(panels[4], mosaic(model.W.filters), "filters learned here")
+    draw_signed(panels[4], mosaic(model.W.kernels()), "filters learned here")

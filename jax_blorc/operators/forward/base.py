@@ -39,7 +39,7 @@ class Identity(ForwardModel):
     """What `A=None` stands for: a reconstruction is then a denoising."""
 
     isometric = any_precision = any_size = True
-    summands = 1
+    mixes_units, summands = False, 1
 
     def apply(self, x: Array) -> Array:
         return x

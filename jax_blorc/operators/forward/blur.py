@@ -33,7 +33,7 @@ class Blur(ForwardModel):
     kernel: Array
     edges: Literal["periodic", "valid"] = dataclasses.field(default="periodic", metadata={"static": True})
 
-    any_precision = True
+    any_precision, mixes_units = True, False
 
     def __post_init__(self) -> None:
         if self.edges not in ("periodic", "valid"):

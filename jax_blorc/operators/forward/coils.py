@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_blorc.numerics.arrays import Shape, as_flags, as_floats, broadcast
+from jax_blorc.numerics.arrays import Shape, as_floats, broadcast
 from jax_blorc.numerics.batch import multiply_spectrum, ratio
 from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.forward.fourier import symmetrised
 from jax_blorc.operators.forward.hooks import Curvature
+from jax_blorc.operators.forward.mask import as_mask, finite_where_missing, times_mask, where_measured
 
 # The region without maps is bounded, so it has none of the lowest frequencies.
 OUTSIDE_SHIFT = 0.1  # Fitted on simulated measurements.
@@ -25,7 +26,8 @@ class Coils(ForwardModel):
 
     Attributes:
         maps: The sensitivities, of shape (coils, *shape of x). y has that shape too.
-        sampled: True where y holds data; the rest is ignored. It is broadcast against the maps.
+        sampled: True where y holds data; the rest is ignored. It is broadcast against the maps. Floats are
+            factors on the samples, as in `Mask`.
         centred: Whether y and `sampled` have the zero frequency in the middle, and the image its origin, as in
             `fftshift(fftn(ifftshift(maps[c]·x)))`. That is SigPy's convention. By default both come first.
     """
@@ -34,7 +36,8 @@ class Coils(ForwardModel):
     sampled: Array
     centred: bool = dataclasses.field(default=False, metadata={"static": True})
 
-    any_precision = True
+    any_precision = has_mask = True
+    mixes_units = False
 
     @property
     def shape(self) -> Shape:
@@ -47,11 +50,11 @@ class Coils(ForwardModel):
     def apply(self, x: Array) -> Array:
         images = self._coil_images(x)
         if not self.centred:
-            return self.measured(self._fft(images))
-        return self.measured(jnp.fft.fftshift(self._fft(jnp.fft.ifftshift(images, self._axes)), self._axes))
+            return times_mask(self.sampled, self._fft(images))
+        return times_mask(self.sampled, jnp.fft.fftshift(self._fft(jnp.fft.ifftshift(images, self._axes)), self._axes))
 
     def adjoint(self, y: Array) -> Array:
-        y = self.measured(y)
+        y = times_mask(self.sampled, finite_where_missing(self.sampled, y))
         if not self.centred:
             return self._combined(self._ifft(y))
         return self._combined(jnp.fft.fftshift(self._ifft(jnp.fft.ifftshift(y, self._axes)), self._axes))
@@ -59,10 +62,10 @@ class Coils(ForwardModel):
     def normal(self, x: Array) -> Array:
         # Masking k-space is a periodic convolution, so the shifts of the image cancel.
         spectra = self._fft(self._coil_images(x))
-        return self._combined(self._ifft(jnp.where(jnp.broadcast_to(self._zero_first, spectra.shape), spectra, 0)))
+        return self._combined(self._ifft(times_mask(self._zero_first, spectra)))
 
     def checked(self) -> "Coils":
-        maps, sampled = as_floats("Coils' maps", self.maps, complex_allowed=True), as_flags("Coils", self.sampled)
+        maps, sampled = as_floats("Coils' maps", self.maps, complex_allowed=True), as_mask("Coils", self.sampled)
         if maps.ndim < 2 or not maps.size:
             raise ValueError(
                 f"Coils needs maps of shape (coils, *shape), but got {maps.shape}. For one, pass maps[None]."
@@ -71,7 +74,7 @@ class Coils(ForwardModel):
         return Coils(maps, sampled, bool(self.centred))
 
     def measured(self, y: Array) -> Array:
-        return jnp.where(broadcast("Coils' mask", jnp.asarray(self.sampled), jnp.shape(y), "y's shape"), y, 0)
+        return where_measured(self.sampled, y)
 
     def field_of_view(self, shape: Shape) -> Array | bool:
         return self._power > 0
@@ -104,7 +107,9 @@ class Coils(ForwardModel):
 
     @property
     def _zero_first(self) -> Array:
-        sampled = jnp.broadcast_to(jnp.asarray(self.sampled, bool), np.shape(self.maps))
+        """The square of the mask."""
+        sampled = jnp.broadcast_to(jnp.asarray(self.sampled), np.shape(self.maps))
+        sampled *= sampled
         return jnp.fft.ifftshift(sampled, self._axes) if self.centred else sampled
 
     def _coil_images(self, x: Array) -> Array:

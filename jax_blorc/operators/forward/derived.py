@@ -30,6 +30,10 @@ class Derived(ForwardModel):
         return self.A.samplewise
 
     @property
+    def mixes_units(self) -> bool:  # type: ignore[override]
+        return self.A.mixes_units
+
+    @property
     def complex_data(self) -> bool:  # type: ignore[override]
         return self.A.complex_data
 

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_blorc.numerics.arrays import Shape, as_flags, broadcast
+from jax_blorc.numerics.arrays import Shape
 from jax_blorc.operators.forward.base import ForwardModel
+from jax_blorc.operators.forward.mask import as_mask, finite_where_missing, times_mask, where_measured
 
 
 @jax.tree_util.register_dataclass
@@ -18,30 +19,36 @@ class Fourier(ForwardModel):
 
     `sampled` has the signal's shape and the layout of `fftn` (zero frequency first). y is complex, has
     that shape too, and holds `fftn(x, norm="ortho")` where `sampled` is true; the rest is ignored.
+    Floats are factors on the coefficients, as in `Mask`.
     """
 
     sampled: Array
 
-    complex_data = any_precision = True
+    complex_data = any_precision = has_mask = True
+    mixes_units = False
 
     @property
     def shape(self) -> Shape:
         return np.shape(self.sampled)
 
     def apply(self, x: Array) -> Array:
-        return self.measured(jnp.fft.fftn(x, axes=range(-len(self.shape), 0), norm="ortho"))
+        return times_mask(self.sampled, jnp.fft.fftn(x, axes=range(-len(self.shape), 0), norm="ortho"))
 
     def adjoint(self, y: Array) -> Array:
-        return jnp.fft.ifftn(self.measured(y), axes=range(-len(self.shape), 0), norm="ortho").real
+        return jnp.fft.ifftn(
+            times_mask(self.sampled, finite_where_missing(self.sampled, y)),
+            axes=range(-len(self.shape), 0),
+            norm="ortho",
+        ).real
 
     def checked(self) -> "Fourier":
-        return Fourier(as_flags("Fourier", self.sampled))
+        return Fourier(as_mask("Fourier", self.sampled))
 
     def measured(self, y: Array) -> Array:
-        return jnp.where(broadcast("The mask", jnp.asarray(self.sampled), jnp.shape(y), "y's shape"), y, 0)
+        return where_measured(self.sampled, y)
 
     def spectrum(self, shape: Shape) -> Array:
-        return symmetrised(jnp.where(self.sampled, 1.0, 0))
+        return symmetrised((1.0 * jnp.asarray(self.sampled)) ** 2)
 
     gram = spectrum  # Its released name.
 

@@ -5,11 +5,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jax_blorc.numerics.arrays import Shape, as_complex
-from jax_blorc.numerics.batch import multiply_spectrum, norm, ratio
+from jax_blorc.numerics.batch import multiply_spectrum, norm, ratio, white_noise
 
 
 class Curvature(NamedTuple):
@@ -24,6 +23,7 @@ class DataHooks:
     """How y and x are laid out."""
 
     per_signal: ClassVar[tuple[str, ...]] = ()  # Fields that are broadcast against y, so each signal has its own.
+    has_mask: ClassVar[bool] = False  # Whether what `measured` drops is what a mask multiplies by zero.
     complex_data: ClassVar[bool] = False  # Whether y is complex although x is real.
 
     if TYPE_CHECKING:
@@ -74,6 +74,7 @@ class StructureHooks(DataHooks):
     isometric: ClassVar[bool] = False  # Whether AᵀA = I, which allows the shortcuts of denoising.
     samplewise: ClassVar[bool] = False  # Whether AᵀA is diagonal, which keeps the system of a series banded.
     any_precision: ClassVar[bool] = False  # Whether casting its leaves to float64 is all that it needs to work in it.
+    mixes_units: ClassVar[bool] = True  # Whether the entries of x may have units of their own, as in a table.
     any_size: ClassVar[bool] = False  # Whether it is `samplewise` or the identity, with only `per_signal` arrays.
 
     @property
@@ -90,6 +91,17 @@ class StructureHooks(DataHooks):
     def real_matrix(self) -> Array | None:
         """A itself, if it is held as a dense matrix of real numbers."""
         return None
+
+    @property
+    def is_real_matrix(self) -> bool:
+        """Whether it is a real matrix, dense or sparse, and so has the two methods below."""
+        return False
+
+    def column_norms(self) -> Array:
+        raise NotImplementedError
+
+    def with_columns_scaled(self, factors: Array) -> Any:
+        raise NotImplementedError
 
     def normal(self, x: Array) -> Array:
         """AᵀAx, which is the bulk of the work where conjugate gradients run."""
@@ -130,7 +142,7 @@ class StructureHooks(DataHooks):
             return jnp.max(norm(jnp.abs(batch)), initial=0)
 
         # Three steps of the power method, from a fixed random vector.
-        probe = jax.random.normal(jax.random.key(np.uint32(0)), (1, *shape), jnp.float32).astype(like.dtype)
+        probe = white_noise((1, *shape), like.dtype)
         probe = probe / size(probe) + like
         if self.takes_complex(shape, like.dtype):
             probe = as_complex(probe, like.dtype)

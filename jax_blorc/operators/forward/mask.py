@@ -1,38 +1,62 @@
-"""Diagonal forward models: missing samples, and weighted least squares."""
+"""A factor on each sample: `Mask`, and the masks of other forward models."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jax_blorc.numerics.arrays import Shape, as_flags
+from jax_blorc.numerics.arrays import Shape, as_array, broadcast, is_float, is_known
 from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.forward.hooks import Curvature
 
 
-class _Diagonal(ForwardModel):
-    samplewise = any_precision = any_size = True
+def as_mask(name: str, value: Any) -> Array:
+    """Flags, unless it is traced as floats or has other values than 0 and 1."""
+    mask = as_array(f"{name}'s mask", value)
+    if mask.dtype == bool or (is_known(value) and np.isin(value, (0, 1)).all()):
+        return mask.astype(bool)
+    if is_known(value) and np.asarray(value).dtype.kind in "iu":
+        raise ValueError(
+            f"{name} takes booleans, or a float factor for each sample, but got integers other than 0 and 1. "
+            "For a mask of 0 and 255, pass mask > 0."
+        )
+    return mask if is_float(mask) else mask.astype(bool)
 
-    def adjoint(self, y: Array) -> Array:
-        return self.apply(y)
 
-    def curvature(self, shape: Shape, like: Array) -> Curvature:
-        # One model serves the masks of all signals: that of a mask which is half full.
-        return Curvature(1.0, 0.5, exact=False)
+def times_mask(mask: Any, values: Array) -> Array:
+    values = jnp.asarray(values)
+    mask = broadcast("The mask", jnp.asarray(mask), values.shape, "y's shape")
+    if not is_float(mask):
+        return jnp.where(mask, values, 0)
+    return mask.astype(jnp.result_type(values, 0.0)) * values
+
+
+def where_measured(mask: Any, y: Array) -> Array:
+    return times_mask(jnp.asarray(mask) != 0, y)
+
+
+def finite_where_missing(mask: Any, y: Array) -> Array:
+    """Data that a factor of zero can multiply."""
+    return jnp.where(jnp.isfinite(y), y, where_measured(mask, y)) if is_float(jnp.asarray(mask)) else y
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Mask(_Diagonal):
+class Mask(ForwardModel):
     """Missing samples. `observed` is true where y holds data; y may be anything elsewhere, NaN included.
 
-    It is broadcast against y, so there may be one mask for all signals or one for each.
+    Floats are factors on the samples, and get a gradient. A factor of zero marks a missing sample.
+    The mask is broadcast against y, so there may be one for all signals or one for each.
     """
 
     observed: Array
 
     per_signal = ("observed",)
+    samplewise = any_precision = any_size = has_mask = True
+    mixes_units = False
 
     @property
     def summands(self) -> int | None:
@@ -40,26 +64,23 @@ class Mask(_Diagonal):
 
     @property
     def is_below_spectrum(self) -> bool:
-        return type(self) is Mask
+        return type(self) is Mask and not is_float(self.observed)
 
     def apply(self, x: Array) -> Array:
-        return jnp.where(jnp.broadcast_to(jnp.asarray(self.observed), jnp.shape(x)), x, 0)
+        return times_mask(self.observed, x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.apply(finite_where_missing(self.observed, y))
 
     def checked(self) -> "Mask":
-        return Mask(as_flags("Mask", self.observed))
+        return Mask(as_mask("Mask", self.observed))
 
     def measured(self, y: Array) -> Array:
-        return self.apply(y)
+        return where_measured(self.observed, y)
+
+    def curvature(self, shape: Shape, like: Array) -> Curvature:
+        # One model serves the masks of all signals: that of a mask which is half full.
+        return Curvature(1.0, 0.5, exact=False)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Weighting(_Diagonal):
-    """A factor of about 1 on each sample, and 0 on a missing one."""
-
-    factors: Array
-
-    per_signal = ("factors",)
-
-    def apply(self, x: Array) -> Array:
-        return jnp.broadcast_to(self.factors, jnp.shape(x)) * x
+Weighting = Mask

@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jax_blorc.numerics.arrays import Shape, as_complex, opaque
-from jax_blorc.numerics.batch import each, ratio, safe_norm
+from jax_blorc.numerics.batch import each, ratio, safe_norm, white_noise
 from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.forward.derived import Scaled
 
@@ -40,7 +39,7 @@ def normalised(A: ForwardModel, shape: Shape, count: int, dtype: Any) -> Normali
 def _gain_on_detail(A: ForwardModel, shape: Shape, count: int, dtype: Any) -> Array:
     """‖Ap‖/‖p‖, where p is the divergence of a fixed field of white noise."""
     probes = max(PROBED_SAMPLES // math.prod(shape), 1)
-    field = jax.random.normal(jax.random.key(np.uint32(0)), (len(shape), probes, *shape), jnp.float32).astype(dtype)
+    field = white_noise((len(shape), probes, *shape), dtype)
     detail = sum(part - jnp.roll(part, 1, axis + 1) for axis, part in enumerate(field))
     detail = ratio(detail, jnp.linalg.vector_norm(detail))
     images = jax.vmap(lambda probe: A.apply(jnp.broadcast_to(probe, (count, *shape))), out_axes=1)(detail)

@@ -39,7 +39,7 @@ class Radon(ForwardModel):
     centre: Any = None
     circle: bool = dataclasses.field(default=True, metadata={"static": True})
 
-    any_precision = True
+    any_precision, mixes_units = True, False
 
     def __post_init__(self) -> None:
         sides = np.atleast_1d(self.shape)

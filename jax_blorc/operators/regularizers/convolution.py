@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jax_blorc.numerics.arrays import Shape, as_floats
-from jax_blorc.numerics.batch import each, ratio, safe_norm, transposed
+from jax_blorc.numerics.batch import each, ratio, safe_norm, signal_axes, transposed
 from jax_blorc.operators.regularizers.base import Regularizer
 from jax_blorc.operators.regularizers.periodic import Periodic, correlate
 
@@ -23,16 +23,24 @@ class Convolution(Regularizer):
 
     `filters` has shape (count, *taps) with 1, 2 or 3 tap axes. The operator is a cross-correlation with
     one row per filter and per position at which the filter lies wholly inside the signal.
+
+    With `zero_mean`, each filter's mean is removed wherever it is used, so no optimizer can give it one.
     """
 
     filters: Array
+    zero_mean: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @classmethod
     def from_stored(cls, arrays: Mapping[str, Any]) -> "Convolution | None":
-        return cls(arrays["filters"]).checked() if "filters" in arrays else None
+        return cls(arrays["filters"], bool(arrays.get("zero_mean", False))).checked() if "filters" in arrays else None
 
     def stored(self) -> dict[str, Any]:
-        return {"filters": self.filters}
+        return {"filters": self.filters} | ({"zero_mean": np.True_} if self.zero_mean else {})
+
+    @property
+    def _as_used(self) -> Array:
+        filters = self.checked().filters
+        return filters - jnp.mean(filters, axis=signal_axes(filters), keepdims=True) if self.zero_mean else filters
 
     @property
     def filter_shape(self) -> Shape:
@@ -52,14 +60,18 @@ class Convolution(Regularizer):
                 f"Convolution needs filters of shape (count, *taps) with 1, 2 or 3 non-empty tap axes, "
                 f"but got {filters.shape}. For one filter, pass filter[None]."
             )
-        return Convolution(filters)
+        if not isinstance(self.zero_mean, bool | np.bool):
+            raise TypeError(f"zero_mean must be True or False, but is {self.zero_mean!r}.")
+        if self.zero_mean and math.prod(filters.shape[1:]) == 1:
+            raise ValueError("A filter of one tap is zero without its mean. Leave out zero_mean.")
+        return Convolution(filters, self.zero_mean)
 
     def fitted(self, shape: Shape) -> "Periodic":
-        return Periodic(self.filters, shape)
+        return Periodic(self._as_used, shape)
 
     def apply(self, x: Array) -> Array:
         """Wx: from (..., *shape) to (..., count, *(shape − taps + 1))."""
-        filters, x = self.checked().filters, jnp.asarray(x)
+        filters, x = self._as_used, jnp.asarray(x)
         axes = filters.ndim - 1
         if x.ndim < axes:
             raise ValueError(f"Filters of shape {filters.shape} need {axes} signal axes, but x is {x.shape}.")
@@ -76,11 +88,12 @@ class Convolution(Regularizer):
         return transposed(self.apply, u, len(taps) + 1, shape)
 
     def normalised(self) -> tuple["Convolution", Array]:
-        norms = each(safe_norm(self.filters), self.filters)
-        return Convolution(ratio(self.filters, norms)), norms[None]
+        norms = each(safe_norm(self._as_used), self.filters)
+        return Convolution(ratio(self.filters, norms), self.zero_mean), norms[None]
 
     def kernels(self) -> np.ndarray:
-        return np.asarray(self.filters)
+        with jax.ensure_compile_time_eval():
+            return np.asarray(self._as_used if self.zero_mean else self.filters)
 
     def at_rows(self, values: Array) -> Array:
         """The value at each filter position's centre."""
@@ -88,4 +101,7 @@ class Convolution(Regularizer):
         return values[(slice(None), None, *(slice((tap - 1) // 2, size - tap // 2) for tap, size in sides))]
 
     def map_filters(self, function: Callable[[Array], Array]) -> "Convolution":
-        return Convolution(function(self.filters))
+        return Convolution(function(self.filters), self.zero_mean)
+
+    def with_free_means(self) -> "Convolution":
+        return Convolution(self._as_used) if self.zero_mean else self

@@ -64,5 +64,8 @@ class Diagonal(Regularizer):
     def with_rows_scaled(self, factors: Array) -> "Diagonal":
         return Diagonal(self.entries * factors[0])
 
+    def with_columns_scaled(self, factors: Array) -> "Diagonal":
+        return Diagonal(self.entries * factors)
+
     def shifted_system(self, A: ForwardModel, like: Array) -> RidgeSystem:
         return RidgeSystem.of_matrix(self, A, like)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jax_blorc.numerics.arrays import Shape, as_array, broadcast, is_known, map_parameters, opaque, parameters_of
-from jax_blorc.numerics.batch import basis, ratio, safe_norm
+from jax_blorc.numerics.batch import basis, ratio, safe_norm, white_noise
 from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.regularizers.part import Part
 from jax_blorc.operators.systems.shifted import ShiftedSystem
@@ -92,6 +92,14 @@ class SolverHooks(Shapes):
     def with_rows_scaled(self, factors: Array) -> "SolverHooks":
         """`factors` is shaped like the norms from `normalised`."""
         return RowScaled(self, factors[0])
+
+    def with_columns_scaled(self, factors: Array) -> Any:
+        """`factors` is shaped like x, and positive."""
+        return ColumnScaled(self, factors)
+
+    def row_means(self) -> Any:
+        """If W has one float array, of the entries of its rows: W with each replaced by its row's mean. Else None."""
+        return None
 
     @property
     def summands(self) -> int | Array | None:
@@ -177,7 +185,7 @@ class SolverHooks(Shapes):
 
     def _probed(self) -> Array:
         """Responses to white noise, whose mean square is the squared norm of each row."""
-        return self.apply(jax.random.normal(jax.random.key(np.uint32(0)), (PROBES, *self.shape), self._dtype))
+        return self.apply(white_noise((PROBES, *self.shape), self._dtype))
 
 
 class ModelHooks(Shapes):
@@ -219,6 +227,10 @@ class ModelHooks(Shapes):
         """With `function` applied to its (count, *filter_shape) filters, if it has any."""
         return self
 
+    def with_free_means(self) -> Any:
+        """The same W, whose filters no longer have their means removed."""
+        return self
+
     def stored(self) -> dict[str, Any]:
         """The arrays from which `from_stored` builds it again."""
         raise TypeError(
@@ -251,3 +263,37 @@ class RowScaled(SolverHooks, ModelHooks):
 
     def _scaled(self, rows: Array) -> Array:
         return jnp.broadcast_to(self.factors, rows.shape) * rows
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ColumnScaled(SolverHooks, ModelHooks):
+    """W with a factor on each column."""
+
+    W: SolverHooks
+    factors: Array
+
+    @property
+    def shape(self) -> Shape:
+        return self.factors.shape
+
+    @property
+    def output_shape(self) -> Shape:
+        return self.W.output_shape
+
+    @property
+    def valid_shape(self) -> Shape:
+        return self.W.valid_shape
+
+    def apply(self, x: Array) -> Array:
+        return self.W.apply(jnp.broadcast_to(self.factors, x.shape) * x)
+
+    def adjoint(self, u: Array) -> Array:
+        x = self.W.adjoint(u)
+        return jnp.broadcast_to(self.factors, x.shape) * x
+
+    def masked(self, rows: Array) -> Array:
+        return self.W.masked(rows)
+
+    def zeroed(self, x: Array, rows: Array) -> Array:
+        return self.W.zeroed(x, rows)

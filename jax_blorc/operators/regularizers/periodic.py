@@ -95,6 +95,10 @@ class Periodic(Regularizer):
     def with_rows_scaled(self, factors: Array) -> "Periodic":
         return Periodic(factors[0] * self.filters, self.shape)
 
+    def row_means(self) -> "Periodic":
+        means = jnp.mean(self.filters, axis=signal_axes(self.filters), keepdims=True)
+        return Periodic(jnp.broadcast_to(means, self.filters.shape), self.shape)
+
     @property
     def summands(self) -> int:
         return self.filters.size

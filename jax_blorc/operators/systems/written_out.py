@@ -27,10 +27,10 @@ class WrittenOut(NamedTuple):
         return x if self.Q is None else total(self.Q * x[None])
 
     def solve(self, free: Array, stiffness: Array, rhs: Array) -> Array:
-        """(Q + stiffness·W₀ᵀW₀)⁻¹ rhs, where W₀ is the `free` rows."""
+        """(Q + W₀ᵀ·stiffness·W₀)⁻¹ rhs, where W₀ is the `free` rows. Each may have its own `stiffness`."""
         identity = jnp.eye(len(rhs), dtype=rhs.dtype)
-        hessian = matmul(self.W.T, jnp.where(free[:, None], stiffness * self.W, 0))
+        hessian = matmul(self.W.T, jnp.where(free, stiffness, 0)[:, None] * self.W)
         # The damping keeps the factorisation alive when Q is singular.
-        damping = 2 * jnp.finfo(rhs.dtype).eps * (1 + stiffness * self.squared_norm)
+        damping = 2 * jnp.finfo(rhs.dtype).eps * (1 + jnp.max(stiffness) * self.squared_norm)
         hessian = (identity if self.Q is None else self.Q) + hessian + damping * identity
         return cho_solve((cholesky(hessian), True), rhs)

@@ -20,7 +20,8 @@ class Ball:
     edges = None
 
     def project(self, dual: Array) -> Array:
-        return dual * jnp.minimum(ratio(self.radius, self._length(dual)), 1)
+        length = self._length(dual)
+        return dual * jnp.where(length < self.radius, 1, ratio(self.radius, length))
 
     def pull(self, multiplier: Array, response: Array, rho: Array, estimate: Array | None = None) -> Pull:
         slope = rho / (1 + rho * self.compliance)

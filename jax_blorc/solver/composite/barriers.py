@@ -41,40 +41,47 @@ class Edge(NamedTuple):
     sign: float  # 1 for the upper.
     limit: Array
     counts: Array | float
+    exists: Array  # For each row.
 
 
 class Barrier:
     def __init__(self, block: Block, scales: Scales, edges: Edges) -> None:
         self.block, self.scales, self.compliance, self.is_active = block, scales, edges.compliance, edges.weights > 0
         both = (1.0, edges.upper, edges.counts), (-1.0, edges.lower, 0.0)
-        self.edges = [Edge(sign, limit, counts) for sign, limit, counts in both if limit is not None]
-        self.vanishing = [self.is_active & (edge.counts == 0) for edge in self.edges]
+        self.edges = [
+            Edge(sign, limit, counts, self.is_active & jnp.isfinite(limit))
+            for sign, limit, counts in both
+            if limit is not None
+        ]
+        self.vanishing = [edge.exists & (edge.counts == 0) for edge in self.edges]
 
     def first(self, response: Array) -> Share:
         """u = 0, unless that is an edge."""
         force = each(self.scales.stiffness * self.scales.spread, response) / self.block.row_norms
         mu, dual, sides = FIRST_MU * each(self.scales.energy, response), jnp.zeros_like(response), []
-        for sign, limit, counts in self.edges:
-            dual = jnp.where(self.is_active & (limit == 0), -sign * force, dual)
-            room = jnp.where(self.is_active, sign * (limit - dual), 1)
+        for sign, limit, counts, exists in self.edges:
+            dual = jnp.where(exists & (limit == 0), -sign * force, dual)
+            room = jnp.where(exists, sign * (limit - dual), 1)
             sides.append(Side(room, jnp.maximum(mu / room + jnp.maximum(sign * response, 0), counts / room)))
         return Share(response, dual, tuple(sides))
 
     def stiffness(self, share: Share, largest_rho: Array) -> Stiffness:
         softness = self.compliance + self.block.row_norms**2 / each(largest_rho, share.dual)
-        return Stiffness(jnp.where(self.is_active, 1 / sum((part / room for room, part in share.sides), softness), 0))
+        for edge, (room, part) in zip(self.edges, share.sides, strict=True):
+            softness += jnp.where(edge.exists, part / room, 0)
+        return Stiffness(jnp.where(self.is_active, 1 / softness, 0))
 
     def dual_change(self, share: Share, stiffness: Stiffness, targets: list[Array]) -> Array:
         """At a fixed x. The `targets` are without the counts."""
         sides = zip(self.edges, share.sides, targets, strict=True)
-        parts = sum(edge.sign * (target + edge.counts) / side.room for edge, side, target in sides)
+        parts = sum(edge.exists * edge.sign * (target + edge.counts) / side.room for edge, side, target in sides)
         return stiffness.times(share.response - self.compliance * share.dual - parts)
 
     def side_steps(self, share: Share, dual_change: Array, targets: list[Array]) -> tuple[Side, ...]:
         def step(edge: Edge, side: Side, target: Array) -> Side:
-            room = -edge.sign * dual_change
+            room = jnp.where(edge.exists, -edge.sign * dual_change, 0)
             part = (target + edge.counts - side.part * room) / side.room - side.part
-            return Side(room, jnp.where(self.is_active, part, 0))
+            return Side(room, jnp.where(edge.exists, part, 0))
 
         return tuple(map(step, self.edges, share.sides, targets))
 

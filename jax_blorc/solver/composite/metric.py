@@ -5,12 +5,10 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jax_blorc.numerics.batch import each, highest, norm, ratio, signal_axes, summed, total
+from jax_blorc.numerics.batch import each, highest, norm, ratio, signal_axes, summed, total, white_noise
 from jax_blorc.numerics.loops import varying_like
 from jax_blorc.operators.systems.spectral import gram_spectrum
 from jax_blorc.solver.composite.blocks import Block
@@ -58,8 +56,7 @@ class Metric:
         zeros = jnp.zeros_like(like, shape=(len(like), *frequencies))
         if self.is_bound:
             return Inverted(zeros, None)
-        noise = jax.random.normal(jax.random.key(np.uint32(0)), (1, *like.shape[1:]), jnp.float32)
-        return Inverted(zeros, noise.astype(like.dtype) + jnp.zeros_like(like))
+        return Inverted(zeros, white_noise((1, *like.shape[1:]), like.dtype) + jnp.zeros_like(like))
 
     def inverted(self, rhos: Array, last: Inverted) -> Inverted:
         spectrum = summed(each(rho, own) * own for rho, own in zip(rhos.T, self.spectra, strict=True))

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,10 +12,11 @@ from jax_blorc.numerics.arrays import opaque
 from jax_blorc.numerics.batch import choose, each, everywhere, peak, ratio, summed
 from jax_blorc.operators.regularizers.tabulated import Tabulated
 from jax_blorc.penalties.terms.base import Face
+from jax_blorc.solver.certificate import is_optimal
 from jax_blorc.solver.composite.blocks import Block, precise
 from jax_blorc.solver.composite.interior import InteriorStart
 from jax_blorc.solver.composite.metric import Metric
-from jax_blorc.solver.composite.newton import Newton, Pace, Start
+from jax_blorc.solver.composite.newton import Estimate, Newton, Pace, Start
 from jax_blorc.solver.composite.problem import Composite, Data, Operators, joined_rows, unjoined
 from jax_blorc.solver.composite.scales import Scales
 from jax_blorc.solver.composite.splitting import Splitting
@@ -22,6 +24,7 @@ from jax_blorc.solver.composite.systems import NewtonSystem
 from jax_blorc.solver.options import Options, WarmStart
 from jax_blorc.solver.precision import COARSE, FINE, FLOAT32_REACH
 from jax_blorc.solver.problem import Candidate
+from jax_blorc.solver.scaling.basis import Basis
 
 COLD, ROUGH = Pace(3.0, 5.0), Pace(100.0, 10.0)  # Fitted on composite problems.
 # A factorisation needs only a rough start: at most this many blocks of ADMM, to this tolerance.
@@ -43,10 +46,32 @@ class Found(NamedTuple):
 
 
 def minimise(
-    kind: type[NewtonSystem], operators: Operators, options: Options, data: Data, warm: Any, wants_digits: Array
+    dtype: Any,
+    kind: type[NewtonSystem],
+    operators: Operators,
+    options: Options,
+    data: Data,
+    warm: Any,
+    wants_digits: Array,
 ) -> Found:
-    """`warm` is None, or a `WarmStart` with a dual for each part of the penalty."""
-    problem = Composite(operators, data)
+    """`dtype` is that of the user's data. `warm` is None, or a `WarmStart` with a dual for each part of the penalty."""
+    given = Composite(operators, data)
+    basis, problem = given.in_basis(dtype)
+    if basis is None:
+        found = _minimise(kind, problem, options, warm, wants_digits)
+    else:
+        found = _minimise(kind, problem, options, warm and warm._replace(x=basis.to_z(warm.x)), wants_digits)
+        shifts = zip(found.faces, _shifted_rows(given, basis, found.x), strict=True)
+        found = found._replace(
+            x=basis.to_x(found.x),
+            faces=tuple(face._replace(response=face.response + shift) for face, shift in shifts),
+            converged=found.converged & basis.survives_rounding(found.x, dtype),
+        )
+    return found._replace(x=given.on_kinks(found.x, found.faces))
+
+
+def _minimise(kind: type[NewtonSystem], problem: Composite, options: Options, warm: Any, wants_digits: Array) -> Found:
+    operators, data = problem
     blocks = _with_known_entries(problem, kind).blocks()
     scales, max_iter = _scales(problem, blocks[0], kind), options.max_iter
     system, shape = kind(blocks, scales.origin), tuple(operators.parts[0].W.shape)
@@ -63,10 +88,11 @@ def minimise(
     newton = Newton(system, scales, pace, tol, jnp.minimum(start.iterations + STEP_LIMIT, min(max_iter, 2**30)))
     end = newton.run(start)
     faces = newton.faces(end)
-    return Found(problem.on_kinks(end.x.high, faces), faces, end.iterations, end.converged, end.error)
+    return Found(end.x.high, faces, end.iterations, _is_optimal(problem, newton, end, faces), end.error)
 
 
 def solve_kkt(
+    dtype: Any,
     kind: type[NewtonSystem],
     operators: Operators,
     options: Options,
@@ -76,7 +102,28 @@ def solve_kkt(
     bottom: Array | None,
 ) -> Candidate:
     """With the Jacobian of `Composite.residuals`. None stands for a `bottom` of zero, and then the `response` is Kp."""
-    problem = _with_known_entries(Composite(operators, data), kind)
+    given = Composite(operators, data)
+    basis, problem = given.in_basis(dtype)
+    if basis is None:
+        return _solve_kkt(kind, problem, options, faces, top, bottom)
+    found = _solve_kkt(kind, problem, options, faces, basis.transposed(top), bottom)
+    shifts = joined_rows(_shifted_rows(given, basis, found.correction))
+    return found._replace(
+        correction=basis.to_x(found.correction),
+        converged=found.converged & basis.survives_rounding(found.correction, dtype),
+        response=None if found.response is None else found.response + shifts,
+    )
+
+
+def _solve_kkt(
+    kind: type[NewtonSystem],
+    problem: Composite,
+    options: Options,
+    faces: tuple[Face, ...],
+    top: Array,
+    bottom: Array | None,
+) -> Candidate:
+    problem = _with_known_entries(problem, kind)
     blocks, origin = problem.blocks(), opaque(jnp.zeros_like(top))
     anchors: Any = [None] * len(faces) if bottom is None else unjoined(bottom, [face.dual for face in faces])
 
@@ -95,13 +142,34 @@ def solve_kkt(
     ends = newton.faces(end)
     dual = joined_rows(jnp.where(own.free, own.dual, 0) for own in ends)
     response = joined_rows(own.response for own in ends) if bottom is None else None
-    return Candidate(end.x.high, dual, end.iterations, end.converged, response)
+    return Candidate(end.x.high, dual, end.iterations, _is_optimal(problem, newton, end, ends), response)
+
+
+def _is_optimal(problem: Composite, newton: Newton, end: Estimate, faces: tuple[Face, ...]) -> Array:
+    A = problem.operators.A
+    return end.converged & is_optimal(
+        newton.system.blocks,
+        end.x.high,
+        [face.dual for face in faces],
+        tol=newton.tol + jnp.zeros_like(end.error),
+        curvature=newton.scales.stiffness,
+        linear=newton.linear,
+        mixes_units=A.mixes_units and problem.operators.scales is None,
+    )
+
+
+def _shifted_rows(given: Composite, basis: Basis, z: Array) -> list[Array]:
+    """What each block's rows get from the shift of the pivots. Those of the data term have it already."""
+    data, *others = (block.apply(basis.shift(z)) for block in given.blocks())
+    return [jnp.zeros_like(data), *others]
 
 
 def _scales(problem: Composite, data_block: Block, kind: type[NewtonSystem]) -> Scales:
     """If most of A's spectrum lies far below its peak, a ρ that suits the peak would stall conjugate gradients."""
     data, shape = problem.data, tuple(problem.operators.parts[0].W.shape)
-    scales = Scales.of(data_block, data.datafit, data.y, data.bounds)
+    in_z = problem.operators.scales
+    bounds = data.bounds if in_z is None else jax.tree.map(lambda side: side / in_z[None], data.bounds)
+    scales = Scales.of(data_block, data.datafit, data.y, bounds)
     if kind.is_direct:
         return scales
     typical = problem.A.curvature(shape, jnp.zeros_like(problem.operators.smoothing)).typical
@@ -144,7 +212,9 @@ def _warm_start(blocks: tuple[Block, ...], scales: Scales, cold: Start, warm: Wa
     for block, dual in zip(penalties, warm.dual, strict=True):
         duals.append(block.term.project(dual if block.factors is None else ratio(dual, block.factors)))
     force = -summed(map(Block.adjoint, blocks, duals))
-    duals += [jnp.where(block.response(warm.x) == 0, block.term.project(force), 0) for block in bounds]
+    duals += [
+        jnp.where(block.response(warm.x) == 0, block.term.project(force / block.row_norms), 0) for block in bounds
+    ]
     reach = FARTHEST_START * (peak(cold.x.high) + scales.spread)
     usable = everywhere(jnp.abs(warm.x) < each(reach, warm.x)) & everywhere(jnp.isfinite(force))
     return choose(usable, Start(precise(warm.x), tuple(duals), cold.iterations), cold)

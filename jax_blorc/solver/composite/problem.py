@@ -24,6 +24,7 @@ from jax_blorc.penalties.terms.interval import Interval
 from jax_blorc.solver.composite.blocks import Block, LinearMap
 from jax_blorc.solver.inputs.arguments import with_all_rows
 from jax_blorc.solver.problem import Root
+from jax_blorc.solver.scaling.basis import Basis, basis_for, has_basis, relative_weights
 
 
 @jax.tree_util.register_dataclass
@@ -35,6 +36,9 @@ class Operators:
     A: ForwardModel
     smoothing: Array
     is_complex: bool = dataclasses.field(metadata={"static": True})  # Whether x is.
+    # In a `Basis`: its scales, and each part's squared row norms as given, which set the width of the smoothing.
+    scales: Array | None = None
+    squared_row_norms: tuple[Array, ...] | None = None
 
     @property
     def shape(self) -> Shape:
@@ -68,9 +72,26 @@ class Composite(NamedTuple):
 
     def blocks(self) -> tuple[Block, ...]:
         """The data term, the parts of the penalty, and then the bounds."""
-        penalties = map(self._penalty_block, self.operators.parts, self.data.weights)
+        parts, scales = self.operators.parts, self.operators.scales
+        squared_norms = self.operators.squared_row_norms or [part.W.squared_row_norms() for part in parts]
+        penalties = map(self._penalty_block, parts, self.data.weights, squared_norms)
         sides = zip(self.data.bounds, ((-jnp.inf, 0.0), (0.0, jnp.inf)), strict=True)
-        return self._data_block(), *penalties, *(_bound_block(at, edges) for at, edges in sides if at is not None)
+        bounds = (_bound_block(at, edges, scales) for at, edges in sides if at is not None)
+        return self._data_block(), *penalties, *bounds
+
+    def in_basis(self, dtype: Any) -> tuple[Basis | None, "Composite"]:
+        """For a table, the same problem in better variables. All rows keep their meaning, those of the bounds too."""
+        operators, (y, _, datafit, weights, bounds) = self.operators, self.data
+        if operators.is_complex or not has_basis(operators.A, len(y)):
+            return None, self
+        slopes, Ws = datafit.slopes_at_mean(y), [part.W for part in operators.parts]
+        is_bounded = sum(jnp.any(jnp.isfinite(side), axis=0) for side in bounds if side is not None) > 0
+        basis, A = basis_for(operators.A, Ws, [relative_weights(own, slopes) for own in weights], is_bounded, dtype)
+        parts = tuple(dataclasses.replace(own, W=own.W.with_columns_scaled(basis.scales)) for own in operators.parts)
+        squared_norms = tuple(W.squared_row_norms() for W in Ws)
+        return basis, self._replace(
+            operators=Operators(parts, A, operators.smoothing, False, basis.scales, squared_norms)
+        )
 
     def residuals(self, faces: tuple[Face, ...], root: Root) -> Root:
         """The optimality conditions on these faces: the paper's Theorem 1 for any terms."""
@@ -104,20 +125,25 @@ class Composite(NamedTuple):
         gain = lax.stop_gradient(A).curvature(shape, like).gain
         return Block(K, term, jnp.sqrt(like + gain), anchor)
 
-    def _penalty_block(self, part: Part, weights: Array) -> Block:
+    def _penalty_block(self, part: Part, weights: Array, squared_norms: Array) -> Block:
         W, on_parts = part.W, self.operators.is_complex
         K = LinearMap(W, on_parts)
-        norms, widths = lax.stop_gradient(W).normalised()[1], self.operators.smoothing * W.squared_row_norms()
+        norms, widths = lax.stop_gradient(W).normalised()[1], self.operators.smoothing * squared_norms
         if on_parts:
             norms, widths = norms[:, None], widths[:, None]
+        is_infinite = weights == jnp.inf  # It leaves the dual without limit, and the response at zero.
+        weights = jnp.where(is_infinite, 1, weights)
         if not part.is_grouped:
-            return Block(K, Interval(weights, -1.0, 1.0, widths * weights), jnp.where(norms > 0, norms, 1))
+            edge = jnp.where(is_infinite, jnp.inf, jnp.ones_like(weights))
+            return Block(K, Interval(weights, -edge, edge, widths * weights), jnp.where(norms > 0, norms, 1))
         # ‖weights · r‖ is their mean, times the norm of r with factors of about 1.
         present = with_all_rows(W, W.masked(jnp.ones((1, *W.valid_shape), weights.dtype)))
         present = jnp.broadcast_to(present, weights.shape)
         count = part.group_sums(present)
         radius = ratio(part.group_sums(weights), count)
         factors = jnp.where(radius > 0, ratio(weights, radius), present)
+        is_held = part.group_sums(is_infinite.astype(radius.dtype)) > 0
+        radius = jnp.where(is_held, jnp.finfo(radius.dtype).max / 8, radius)
         norms, widths = (ratio(part.group_sums(present * own), count) for own in (norms, widths))
         return Block(K, Ball(radius, widths, part.group_sums), jnp.where(norms > 0, norms, 1), factors=factors)
 
@@ -129,10 +155,13 @@ def _conditions(blocks: tuple[Block, ...], faces: tuple[Face, ...], root: Root) 
     return duals, joined_rows(equations)
 
 
-def _bound_block(bound: Array, edges: tuple[float, float]) -> Block:
+def _bound_block(bound: Array, edges: tuple[float, float], scales: Array | None) -> Block:
     is_finite = jnp.isfinite(bound)
     K, term = LinearMap(Identity(), is_diagonal=True), Interval(is_finite.astype(bound.dtype), *edges)
-    return Block(K, term, jnp.ones((), bound.dtype), jnp.where(is_finite, bound, 0))
+    anchor = jnp.where(is_finite, bound, 0)
+    if scales is None:
+        return Block(K, term, jnp.ones((), bound.dtype), anchor)
+    return Block(K, term, scales[None], anchor, scales[None])
 
 
 def joined_rows(each_block: Any) -> Array:

@@ -96,7 +96,7 @@ class Newton:
         self, system: ShiftedSystem, index: Array, smoothing: Array, signal: Signal, spent: Array, max_iter: Array
     ) -> None:
         self.signal = Signal(*(leaf.ravel() if leaf.ndim else leaf for leaf in signal))
-        self.box = Box(self.signal.half_widths, smoothing)
+        self.box = Box(self.signal.half_widths, smoothing.ravel() if smoothing.ndim else smoothing)
         self.system = system.finishing_system(index, self.box.half_widths > 0, self.signal.linear)
         self.strictness = 1 if system.A.isometric else STRICTNESS_WITH_A
         machine_epsilon, squared_norm = float(jnp.finfo(signal.linear.dtype).eps), self.system.squared_norm

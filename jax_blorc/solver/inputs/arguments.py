@@ -148,11 +148,11 @@ def unflattened(solution: Solution, W: Regularizer, batch: Shape) -> Solution:
 
 
 def validity(signals: Signals, shared: Any) -> Array:
-    """For each signal, whether all the numbers of its problem are finite, and its weights not negative."""
+    """For each signal, whether its weights are at least 0, and all other numbers of its problem finite."""
     # Masks are left out: XLA would take many seconds to work out that a large one is finite.
     valid = everywhere(jnp.isfinite(signals.y))
     if signals.weights is not None:
-        valid &= everywhere((signals.weights >= 0) & (signals.weights < jnp.inf))
+        valid &= everywhere(signals.weights >= 0)
     for leaf in filter(is_inexact, jax.tree.leaves(signals.own_arrays)):
         valid &= everywhere(jnp.isfinite(leaf))
     for leaf in filter(is_inexact, jax.tree.leaves(shared)):

@@ -13,6 +13,7 @@ from jax_blorc.numerics.arrays import Shape, as_floats, broadcast, is_known, opa
 from jax_blorc.numerics.batch import everywhere
 from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.regularizers.base import Regularizer
+from jax_blorc.operators.regularizers.part import Part
 
 Bounds = tuple[Array | None, Array | None]
 NO_BOUNDS: Bounds = (None, None)
@@ -103,6 +104,13 @@ def validity(y: Array, datafit: Datafit, bounds: Bounds) -> Array:
     for kept in (*_requirements(datafit, y).values(), *map(jnp.isfinite, jax.tree.leaves(datafit))):
         valid &= everywhere(jnp.broadcast_to(kept, y.shape))
     return valid
+
+
+def has_whole_groups(part: Part, weights: Array) -> Array:
+    """For each signal, whether the weights of each group are all infinite or all finite, apart from those of zero."""
+    kinds = weights == jnp.inf, (weights > 0) & (weights < jnp.inf)
+    infinite, finite = (part.group_sums(own.astype(weights.dtype)) for own in kinds)
+    return everywhere((infinite == 0) | (finite == 0))
 
 
 def _requirements(datafit: Datafit, y: Array) -> dict[str, Array]:

@@ -1,6 +1,7 @@
 """A problem with bounds, groups, several penalties or another data term."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -21,7 +22,8 @@ from jax_blorc.solver.composite.problem import Composite, Data, Operators, joine
 from jax_blorc.solver.derivative import frozen, implicit_x
 from jax_blorc.solver.inputs import arguments, terms
 from jax_blorc.solver.inputs.arguments import Signals, with_all_rows
-from jax_blorc.solver.options import Options, Solution, Status, WarmStart
+from jax_blorc.solver.local.row_sums import with_row_sums_held
+from jax_blorc.solver.options import Options, Solution, WarmStart, status_of
 from jax_blorc.solver.precision import is_differentiated
 from jax_blorc.solver.problem import Candidate, Root
 from jax_blorc.solver.reporting import marked, with_warning
@@ -43,7 +45,7 @@ class Inverse(NamedTuple):
 @fold_vmap
 def _solve_batch(shared: Any, batch: Any) -> Candidate:
     (operators, options), (*system, converged) = shared, batch
-    found = by_chosen_system(solve_kkt, operators, options, *system)
+    found = by_chosen_system(functools.partial(solve_kkt, operators.smoothing.dtype), operators, options, *system)
     found = found._replace(converged=found.converged & converged)  # Short of the solution, its face is in doubt.
     if options.warn:
         found = with_warning(found, "solve for the derivative", options.max_iter, found, jnp.ones_like(converged))
@@ -59,6 +61,8 @@ def solve_composite(batch_axes: int, only_x: bool, is_complex: bool, shared: Any
     finite = Signals(data.y, data.own_arrays, joined_rows(data.weights), None)
     valid = arguments.validity(finite, shared) & (options.smoothing >= 0)
     valid &= terms.validity(data.y, data.datafit, data.bounds)
+    for part, weights in zip(operators.parts, data.weights, strict=True):
+        valid &= terms.has_whole_groups(part, weights) if part.is_grouped else True
     live, options = varying_like((Composite(operators, arguments.zero_unless(valid, data)), options), valid)
     for part in operators.parts:
         arguments.check_contracts(part.W, live.A, signals.y)
@@ -69,7 +73,9 @@ def solve_composite(batch_axes: int, only_x: bool, is_complex: bool, shared: Any
     @fold_vmap
     def minimise_batch(shared: Any, batch: Any) -> tuple[Found, Array]:
         (operators, options), (data, warm, wants_digits, valid) = shared, batch
-        found = by_chosen_system(minimise, operators, options, data, warm, wants_digits)
+        found = by_chosen_system(
+            functools.partial(minimise, data.y.dtype), operators, options, data, warm, wants_digits
+        )
         if only_x and options.warn:  # Both x and its derivative depend on `valid`.
             valid = with_warning(valid, "solve", options.max_iter, found, valid)
         return found, valid
@@ -78,9 +84,20 @@ def solve_composite(batch_axes: int, only_x: bool, is_complex: bool, shared: Any
     own = fixed.data, warm, wants_digits, valid
     found, valid = minimise_batch((fixed.operators, arguments.made_finite(fixed_options)), own)
     root = Root(found.x, joined_rows(face.dual for face in found.faces))
+    live = live._replace(operators=_with_row_sums_held(live.operators, found, fixed_options))
     x = implicit_x(live, options, Inverse(found.faces, fixed, fixed_options, found.converged | ~valid), root)
     solution = marked(_as_solution(W, fixed, found._replace(x=x)), valid)
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), solution)
+
+
+def _with_row_sums_held(operators: Operators, found: Found, options: Options) -> Operators:
+    def as_batch(values: Array) -> Array:
+        return lax.collapse(values, 0, 1 + operators.is_complex)
+
+    frees = [as_batch(face.free) for face in found.faces[1:]]
+    Ws = with_row_sums_held([part.W for part in operators.parts], frees, as_batch(found.x), options)
+    parts = (dataclasses.replace(part, W=W) for part, W in zip(operators.parts, Ws, strict=True))
+    return dataclasses.replace(operators, parts=tuple(parts))
 
 
 def _real_data(operators: Operators, signals: Signals) -> Data:
@@ -123,9 +140,8 @@ def _as_solution(W: Regularizer, problem: Composite, found: Found) -> Solution:
 
     dual = as_rows_of_W([block.scaled(face.dual) for block, face in penalties])
     sign = as_rows_of_W([_sign(block, face, found.error) for block, face in penalties])
-    status = jnp.where(found.converged, jnp.int32(Status.CONVERGED), jnp.int32(Status.MAX_ITER))
     x, sign = (merged(found.x, 1), sign) if is_complex else (found.x, sign.astype(jnp.int8))
-    return Solution(x, dual, sign, found.iterations, found.converged, status, found.error)
+    return Solution(x, dual, sign, found.iterations, found.converged, status_of(found.converged), found.error)
 
 
 def _sign(block: Block, face: Face, error: Array) -> Array:

@@ -48,7 +48,7 @@ class Multipliers(Iteration):
 
     def step(self, state: Estimate) -> Estimate:
         problem, W, old, limits = self.problem, self.problem.W, state.candidate, self.system.limits
-        stiffness = jnp.where(self.free, each(1 / (problem.box.smoothing + 1 / state.rho), self.free), 0)
+        stiffness = jnp.where(self.free, 1 / (problem.box.smoothing + each(1 / state.rho, self.free)), 0)
         stiffness, pull = together((stiffness, stiffness * state.violation))
         if state.tally is None:
             imbalance = problem.linear - self.system.apply_Q(old.correction, self.diagonal) - W.adjoint(old.dual)

@@ -80,7 +80,8 @@ def compensated_if_needed(
     if not (method.compensates or wants_more_digits(method, setup, options)):
         return problem
     system, smoothing = setup.system, problem.penalty.smoothing
-    W = Tabulated.of(setup.given, 0 * smoothing) if setup.given.summands is None and system.can_finish else setup.given
+    W, like = setup.given, jnp.zeros_like(smoothing, shape=())
+    W = Tabulated.of(W, like) if W.summands is None and system.can_finish else W
     compensated = Compensated.of(W, system.A, system.gain, setup.row_norms, smoothing, given, unit)
     linear, offset = compensated.first.imbalance, compensated.response(compensated.first)
     problem = dataclasses.replace(problem, compensated=compensated, linear=linear, offset=offset)

@@ -1,0 +1,145 @@
+"""Better variables for a table: x = Tz, where the columns of AT have like lengths and are far from parallel.
+
+A table's features have units and origins of their own, and every method would square the condition that these give A.
+T does two things, neither of which changes the structure of W or of the bounds:
+
+- It subtracts from each column its projection on the *pivots*, the columns that have neither a penalty nor a bound.
+  With an intercept, this takes the mean out of a year or a date. Only the pivots' own entries of x make up for that.
+- It scales each column by a power of two, which does not round.
+
+Columns that would gain little from either are left as they are.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_blorc.numerics.batch import anywhere, column_norms, largest_factor, matmul, ratio, safe_norm, summed
+from jax_blorc.numerics.loops import at, put, repeat_while
+from jax_blorc.operators.dense import Dense
+from jax_blorc.operators.forward.base import ForwardModel
+
+WORTHWHILE = 8.0  # The least factor between two columns' lengths, or by which projecting shortens one.
+MOST_PIVOTS = 128  # Each costs a pass over A.
+DEPENDENT = 8.0  # In roundings of a column. If no more is left of it, it lies in the span of the pivots.
+MOST_CANCELLATION = 1e-3  # The error that rounding x may leave in Ax, relative to it.
+
+
+class Basis(NamedTuple):
+    """x = scales·z, and then x[pivots] −= coefficients @ (scales·z). It takes batches."""
+
+    scales: Array
+    pivots: Array  # Unused places have coefficients of zero.
+    coefficients: Array
+    pivot_norms: Array  # Of their columns in A.
+
+    def to_x(self, z: Array) -> Array:
+        return self.scales[None] * z + self.shift(z)
+
+    def shift(self, z: Array) -> Array:
+        """What the pivots add. It changes only rows of W that have no weight."""
+        return jnp.zeros_like(z).at[:, self.pivots].add(-matmul(self.scales[None] * z, self.coefficients.T))
+
+    def to_z(self, x: Array) -> Array:
+        # A pivot's entry depends only on those of later pivots.
+        among_pivots = -self.coefficients[:, self.pivots]
+        shifts = lax.linalg.triangular_solve(
+            among_pivots, matmul(x, self.coefficients.T), lower=False, transpose_a=True, unit_diagonal=True
+        )
+        return x.at[:, self.pivots].add(shifts) / self.scales[None]
+
+    def transposed(self, gradient: Array) -> Array:
+        """Tᵀ, which takes a gradient in x to that in z."""
+        return self.scales[None] * (gradient - matmul(gradient[:, self.pivots], self.coefficients))
+
+    def survives_rounding(self, z: Array, dtype: Any) -> Array:
+        """For each signal, whether x still gives the right Ax in this dtype, where its terms cancel."""
+        terms = matmul(jnp.abs(self.scales[None] * z), jnp.abs(self.coefficients).T) * self.pivot_norms[None]
+        return float(jnp.finfo(dtype).eps) / 2 * safe_norm(terms) <= MOST_CANCELLATION * safe_norm(z)
+
+
+def has_basis(A: ForwardModel, signals: int) -> bool:
+    return A.is_real_matrix and signals > 0
+
+
+def basis_for(
+    A: ForwardModel, penalties: Sequence[Any], strengths: Sequence[Array], is_bounded: Array | bool, dtype: Any
+) -> tuple[Basis, ForwardModel]:
+    """T and AT, for a problem that `has_basis`. The batch shares them.
+
+    Args:
+        penalties: The W of each part of the penalty.
+        strengths: For each part, a batch of its `relative_weights`.
+        is_bounded: For each unknown, whether any signal has a bound on it.
+        dtype: That of the user's data.
+    """
+
+    def in_penalty(over_signals: Any) -> Array:
+        each_part = zip(penalties, strengths, strict=True)
+        return summed(column_norms(W.adjoint, over_signals(own, axis=0, keepdims=True))[0] for W, own in each_part)
+
+    given = lengths = A.column_norms()
+    is_penalised, matrix = in_penalty(jnp.max) > 0, A.real_matrix
+    if matrix is None:  # A sparse matrix would fill in.
+        pivots, coefficients = jnp.zeros(1, jnp.int32), jnp.zeros_like(given[None])
+    else:
+        matrix, pivots, coefficients = _projected(matrix, given, ~(is_penalised | is_bounded), dtype)
+        A = Dense(matrix)
+        lengths = A.column_norms()
+
+    # A column that is too short to resist the penalty takes its scale from W, whose rows would otherwise turn parallel.
+    longest = jnp.max(jnp.where(is_penalised | ~anywhere(is_penalised & (lengths > 0)), lengths, 0))
+    lengths = jnp.where(lengths > 0, jnp.maximum(lengths, jnp.minimum(in_penalty(jnp.min), longest)), longest)
+    lengths = jnp.where(jnp.max(lengths) <= WORTHWHILE * jnp.min(lengths), jnp.max(lengths), lengths)
+    scales = _inverse_power_of_two(lengths)
+    return Basis(scales, pivots, coefficients, given[pivots]), A.with_columns_scaled(scales)
+
+
+def relative_weights(weights: Array, slopes: Array) -> Array:
+    """Over the norm of the data term's `slopes` at a constant prediction, which is about the most that it can exert."""
+    force = jnp.expand_dims(safe_norm(slopes), range(1, weights.ndim))
+    limit = largest_factor(weights.dtype)
+    return jnp.where(weights > 0, jnp.clip(ratio(weights, force), 1 / limit, limit), 0)
+
+
+def _inverse_power_of_two(lengths: Array) -> Array:
+    return jnp.ldexp(jnp.ones_like(lengths), -jnp.frexp(lengths)[1])
+
+
+class _Elimination(NamedTuple):
+    columns: Array  # One in each row.
+    coefficients: Array
+    pivots: Array
+    waiting: Array  # The columns that may yet become pivots.
+    steps: Array
+
+
+def _projected(matrix: Array, lengths: Array, may_pivot: Array, dtype: Any) -> tuple[Array, Array, Array]:
+    """Modified Gram-Schmidt: the new matrix, the pivots, and the multiples of their columns that were subtracted."""
+    scales, size = _inverse_power_of_two(lengths), max(min(*matrix.shape, MOST_PIVOTS), 1)
+    given, lengths = matrix.T * scales[:, None], lengths * scales
+    rounding = DEPENDENT * float(jnp.finfo(dtype).eps) * lengths
+
+    def step(old: _Elimination) -> _Elimination:
+        # The intercept comes first, since subtracting a constant loses no digits.
+        flatness = ratio(jnp.abs(jnp.sum(old.columns, axis=1)), jnp.linalg.norm(old.columns, axis=1))
+        index = lax.argmax(jnp.where(old.waiting, flatness, -1).astype(jnp.float32), 0, jnp.int32)
+        pivot, is_pivot = at(old.columns, index), jnp.arange(len(given), dtype=jnp.int32) == index
+        was_pivot = may_pivot & ~old.waiting
+        multiples = jnp.where(is_pivot | was_pivot, 0, matmul(old.columns, pivot) / jnp.sum(pivot * pivot))
+        columns = old.columns - multiples[:, None] * pivot[None]
+        # The pivot is itself its given column, less multiples of the earlier pivots.
+        earlier = old.coefficients - at(old.coefficients, index, 1)[:, None] * multiples[None]
+        coefficients = put(earlier, old.steps, multiples)
+        waiting = old.waiting & ~is_pivot & (jnp.linalg.norm(columns, axis=1) > rounding)
+        return _Elimination(columns, coefficients, put(old.pivots, old.steps, index), waiting, old.steps + 1)
+
+    none = jnp.zeros_like(given, shape=(size, len(given))), jnp.zeros(size, jnp.int32)
+    first = _Elimination(given, *none, may_pivot & (lengths > 0), jnp.int32(0))
+    end = repeat_while(lambda state: anywhere(state.waiting) & (state.steps < size), step, first, may_pivot)
+    left = jnp.linalg.norm(end.columns, axis=1)
+    gains = (left > rounding) & (WORTHWHILE * left < lengths)
+    coefficients = jnp.where(gains[None], end.coefficients, 0) * scales[end.pivots][:, None] / scales[None]
+    return jnp.where(gains[None], end.columns.T / scales[None], matrix), end.pivots, coefficients
