@@ -7,7 +7,7 @@ x minimises Σ hⱼ(Kⱼx − anchorⱼ) − gᵀx exactly when there are duals 
 
 The first term is the data term, and g is zero but in the derivative's system. Both residuals are recomputed here, and
 compared with the size of the fit and of its misfit. So the units of y and of the rows do not matter. Those of the
-unknowns are removed beforehand by `scaling/basis.py`, or else each unknown gets a test of its own.
+unknowns are removed beforehand by a `Basis`, or else each unknown gets a test of its own.
 """
 
 from collections.abc import Sequence
@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_blorc.numerics.batch import column_norms, each, everywhere, norm, peak, ratio, summed, total
+from jax_blorc.solver.scaling.basis import Basis
 
 MARGIN = 100.0  # On `tol`. A method stops by residuals of its own, which differ from these by such a factor.
 ROUNDINGS = 32.0  # In machine epsilons of the terms that cancel.
@@ -50,6 +51,7 @@ def is_optimal(
     curvature: Array,
     linear: Array | None = None,
     mixes_units: bool = False,
+    basis: Basis | None = None,
 ) -> Array:
     """For each signal. `curvature` is that of the data term, and turns a force into a distance in x."""
     rows = [block.apply(x) for block in blocks]
@@ -77,9 +79,14 @@ def is_optimal(
     drive = summed([jnp.zeros_like(curvature), *map(distance, drives)])
     size = distance(misfit) + distance(fit - level) + (LEVEL_SHARE * distance(fit) if linear is None else drive)
     epsilon = ROUNDINGS * float(jnp.finfo(x.dtype).eps)
-    rounding = epsilon * (distance(x) + drive + summed(map(as_distance, blocks, duals)))
-    passed = residual <= MARGIN * tol * size + rounding
-    if not mixes_units:
+    in_primal, in_duals = epsilon * (distance(x) + drive), epsilon * summed(map(as_distance, blocks, duals))
+    passed = residual <= MARGIN * tol * size + in_primal + in_duals
+    share, imbalance = jnp.maximum(MARGIN * tol, LEAST_TOL_FOR_EACH), imbalance * each(per_unit, x)
+    if basis is not None and (weak := basis.weak_directions) is not None:
+        # Along these a small force moves x far. An error in Ax reaches them through Aᵀ, and is not amplified.
+        allowed = each(share * size + in_primal, x) + weak.scales[None] * each(in_duals, x)
+        passed &= everywhere(jnp.abs(weak.transposed(imbalance)) <= allowed)
+    if basis is not None or not mixes_units:
         return passed
 
     # The data can exert on an unknown at most its column's length times `size`. Each other term exerts its own duals.
@@ -88,6 +95,6 @@ def is_optimal(
     for block, dual in zip(blocks[1:], duals[1:], strict=True):
         forces += column_norms(block.adjoint, dual * each(per_unit / curvature, dual))
     typical = jnp.exp(ratio(total(jnp.log(jnp.where(forces > 0, forces, 1))), total((forces > 0).astype(x.dtype))))
-    allowed = each(jnp.maximum(MARGIN * tol, LEAST_TOL_FOR_EACH), x) * forces + each(MARGIN * tol * typical, x)
+    allowed = each(share, x) * forces + each(MARGIN * tol * typical, x)
     allowed += epsilon * in_data * each(distance(in_data * x) + drive, x)
-    return passed & everywhere((jnp.abs(imbalance) * each(per_unit, x) <= allowed) | (in_data == 0))
+    return passed & everywhere((jnp.abs(imbalance) <= allowed) | (in_data == 0))

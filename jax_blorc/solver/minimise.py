@@ -53,7 +53,7 @@ def minimise(
     differentiated: Array | bool = False,
 ) -> Minimum:
     """argmin ½‖Ax − y‖² + h(Wx) for a batch of finite problems. `sign` and `error` are found only to `diagnose`."""
-    solve = _minimise_in_basis if _uses_basis(setup, options, len(y)) else _minimise
+    solve = _minimise_in_basis if _uses_basis(setup, options, weights) else _minimise
     solve, flags = functools.partial(solve, diagnose, weights.dtype), jnp.broadcast_to(differentiated, len(y))
     found = by_chosen_method(solve, setup, options, y, weights, warm_start, flags)
     if not diagnose:
@@ -62,9 +62,9 @@ def minimise(
     return found._replace(solution=found.solution._replace(error=error + jnp.finfo(x.dtype).eps * safe_norm(x)))
 
 
-def _uses_basis(setup: Setup, options: Options, signals: int) -> bool:
+def _uses_basis(setup: Setup, options: Options, like: Array) -> bool:
     """The result of a solve that stops early depends on its variables, so it keeps those that it was given."""
-    return has_basis(setup.system.A, signals) and not stops_early(options)
+    return has_basis(setup.system.A, setup.given.shape, like) and not stops_early(options)
 
 
 def _minimise_in_basis(
@@ -97,7 +97,7 @@ def _in_basis(setup: Setup, options: Options, strengths: Array, dtype: Any) -> t
     # The width of the smoothing follows the norms of the rows as they were given.
     growth = jnp.where(setup.penalty.smoothing > 0, ratio(setup.row_norms, in_basis.row_norms), 0)
     penalty = setup.penalty.with_weights(jnp.zeros(())).rescaled(1.0, growth**2).with_weights(None)
-    return basis, in_basis._replace(penalty=penalty)
+    return basis, in_basis._replace(penalty=penalty, basis=basis)
 
 
 def _minimise(
@@ -132,7 +132,7 @@ def _minimise(
     if not problem.is_denoising:  # Rounding can carry x so far along a null vector of A and W that it drowns the rest.
         converged &= problem.machine_epsilon * unit * peak(found.correction) <= MOST_DROWNED * peak(origin)
     if options.settle is None:
-        converged &= _is_optimal(setup, options, posed, given, x, dual, y=y)
+        converged &= _is_optimal(setup, posed, given, x, dual, y=y)
     sign, error = jnp.zeros_like(dual, jnp.int8), problem.for_each_signal(jnp.inf)
     if diagnose:
         resolution = 10 * (posed.allowed_residual(norm(found.dual)) + problem.offset_rounding)
@@ -210,13 +210,12 @@ def _solve_kkt(
     Wp = each(unit, response) * response * setup.row_norms if bottom is None else None
     p = each(unit, top) * found.correction
     if options.settle is None:
-        plausible &= _is_optimal(setup, options, posed, penalty, p, dual, top=top, offset=standard_offset)
+        plausible &= _is_optimal(setup, posed, penalty, p, dual, top=top, offset=standard_offset)
     return Candidate(p, dual, found.iterations, found.converged & plausible, Wp)
 
 
 def _is_optimal(
     setup: Setup,
-    options: Options,
     problem: Problem,
     penalty: Penalty,
     x: Array,
@@ -240,7 +239,8 @@ def _is_optimal(
         tol=problem.tol,
         curvature=problem.for_each_signal(1),
         linear=None if top is None else top / gain,
-        mixes_units=A.mixes_units and not _uses_basis(setup, options, len(x)),
+        mixes_units=A.mixes_units,
+        basis=setup.basis,
     )
 
 

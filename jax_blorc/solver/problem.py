@@ -49,6 +49,7 @@ class Setup(NamedTuple):
     factors: Factors
     given: Regularizer  # W before that division, which rounds.
     penalty: Penalty  # Without its weights.
+    basis: Any = None  # The `Basis` whose variables these are, if any.
 
     @classmethod
     def of(cls, W: Regularizer, A: ForwardModel, penalty: Penalty, portable: bool = False) -> "Setup":

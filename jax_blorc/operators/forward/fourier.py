@@ -35,11 +35,8 @@ class Fourier(ForwardModel):
         return times_mask(self.sampled, jnp.fft.fftn(x, axes=range(-len(self.shape), 0), norm="ortho"))
 
     def adjoint(self, y: Array) -> Array:
-        return jnp.fft.ifftn(
-            times_mask(self.sampled, finite_where_missing(self.sampled, y)),
-            axes=range(-len(self.shape), 0),
-            norm="ortho",
-        ).real
+        y = times_mask(self.sampled, finite_where_missing(self.sampled, y))
+        return jnp.fft.ifftn(y, axes=range(-len(self.shape), 0), norm="ortho").real
 
     def checked(self) -> "Fourier":
         return Fourier(as_mask("Fourier", self.sampled))

@@ -146,7 +146,6 @@ def _solve_kkt(
 
 
 def _is_optimal(problem: Composite, newton: Newton, end: Estimate, faces: tuple[Face, ...]) -> Array:
-    A = problem.operators.A
     return end.converged & is_optimal(
         newton.system.blocks,
         end.x.high,
@@ -154,7 +153,8 @@ def _is_optimal(problem: Composite, newton: Newton, end: Estimate, faces: tuple[
         tol=newton.tol + jnp.zeros_like(end.error),
         curvature=newton.scales.stiffness,
         linear=newton.linear,
-        mixes_units=A.mixes_units and problem.operators.scales is None,
+        mixes_units=problem.operators.A.mixes_units,
+        basis=problem.operators.basis,
     )
 
 
@@ -167,8 +167,8 @@ def _shifted_rows(given: Composite, basis: Basis, z: Array) -> list[Array]:
 def _scales(problem: Composite, data_block: Block, kind: type[NewtonSystem]) -> Scales:
     """If most of A's spectrum lies far below its peak, a ρ that suits the peak would stall conjugate gradients."""
     data, shape = problem.data, tuple(problem.operators.parts[0].W.shape)
-    in_z = problem.operators.scales
-    bounds = data.bounds if in_z is None else jax.tree.map(lambda side: side / in_z[None], data.bounds)
+    basis = problem.operators.basis
+    bounds = data.bounds if basis is None else jax.tree.map(lambda side: side / basis.scales[None], data.bounds)
     scales = Scales.of(data_block, data.datafit, data.y, bounds)
     if kind.is_direct:
         return scales

@@ -36,8 +36,8 @@ class Operators:
     A: ForwardModel
     smoothing: Array
     is_complex: bool = dataclasses.field(metadata={"static": True})  # Whether x is.
-    # In a `Basis`: its scales, and each part's squared row norms as given, which set the width of the smoothing.
-    scales: Array | None = None
+    # If the unknowns are those of a `basis`: each part's squared row norms as given, which set the smoothing's width.
+    basis: Basis | None = None
     squared_row_norms: tuple[Array, ...] | None = None
 
     @property
@@ -72,7 +72,7 @@ class Composite(NamedTuple):
 
     def blocks(self) -> tuple[Block, ...]:
         """The data term, the parts of the penalty, and then the bounds."""
-        parts, scales = self.operators.parts, self.operators.scales
+        parts, scales = self.operators.parts, self.operators.basis and self.operators.basis.scales
         squared_norms = self.operators.squared_row_norms or [part.W.squared_row_norms() for part in parts]
         penalties = map(self._penalty_block, parts, self.data.weights, squared_norms)
         sides = zip(self.data.bounds, ((-jnp.inf, 0.0), (0.0, jnp.inf)), strict=True)
@@ -82,16 +82,14 @@ class Composite(NamedTuple):
     def in_basis(self, dtype: Any) -> tuple[Basis | None, "Composite"]:
         """For a table, the same problem in better variables. All rows keep their meaning, those of the bounds too."""
         operators, (y, _, datafit, weights, bounds) = self.operators, self.data
-        if operators.is_complex or not has_basis(operators.A, len(y)):
+        if operators.is_complex or not has_basis(operators.A, operators.shape, y):
             return None, self
         slopes, Ws = datafit.slopes_at_mean(y), [part.W for part in operators.parts]
         is_bounded = sum(jnp.any(jnp.isfinite(side), axis=0) for side in bounds if side is not None) > 0
         basis, A = basis_for(operators.A, Ws, [relative_weights(own, slopes) for own in weights], is_bounded, dtype)
         parts = tuple(dataclasses.replace(own, W=own.W.with_columns_scaled(basis.scales)) for own in operators.parts)
         squared_norms = tuple(W.squared_row_norms() for W in Ws)
-        return basis, self._replace(
-            operators=Operators(parts, A, operators.smoothing, False, basis.scales, squared_norms)
-        )
+        return basis, self._replace(operators=Operators(parts, A, operators.smoothing, False, basis, squared_norms))
 
     def residuals(self, faces: tuple[Face, ...], root: Root) -> Root:
         """The optimality conditions on these faces: the paper's Theorem 1 for any terms."""
@@ -144,7 +142,7 @@ class Composite(NamedTuple):
         factors = jnp.where(radius > 0, ratio(weights, radius), present)
         is_held = part.group_sums(is_infinite.astype(radius.dtype)) > 0
         radius = jnp.where(is_held, jnp.finfo(radius.dtype).max / 8, radius)
-        norms, widths = (ratio(part.group_sums(present * own), count) for own in (norms, widths))
+        norms, widths = (ratio(part.group_sums(own), count) for own in (factors * norms, present * widths))
         return Block(K, Ball(radius, widths, part.group_sums), jnp.where(norms > 0, norms, 1), factors=factors)
 
 

@@ -13,17 +13,22 @@ Columns that would gain little from either are left as they are.
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_blorc.numerics.batch import anywhere, column_norms, largest_factor, matmul, ratio, safe_norm, summed
+from jax_blorc.numerics.arrays import Shape, is_float
+from jax_blorc.numerics.batch import anywhere, basis, column_norms, largest_factor, matmul, ratio, safe_norm, summed
 from jax_blorc.numerics.loops import at, put, repeat_while
 from jax_blorc.operators.dense import Dense
 from jax_blorc.operators.forward.base import ForwardModel
+from jax_blorc.operators.systems.shifted import LARGEST_WRITTEN_OUT
 
 WORTHWHILE = 8.0  # The least factor between two columns' lengths, or by which projecting shortens one.
+FEW_COLUMNS = 256  # Up to this many, a sparse or matrix-free A is written out.
+WEAK = 1e-4  # A column's penalty over its length, below which that penalty no longer bounds the condition.
 MOST_PIVOTS = 128  # Each costs a pass over A.
-DEPENDENT = 8.0  # In roundings of a column. If no more is left of it, it lies in the span of the pivots.
+DEPENDENT = 4.0  # In roundings of a column. If no more is left of it, it lies in the span of the pivots.
 MOST_CANCELLATION = 1e-3  # The error that rounding x may leave in Ax, relative to it.
 
 
@@ -33,7 +38,9 @@ class Basis(NamedTuple):
     scales: Array
     pivots: Array  # Unused places have coefficients of zero.
     coefficients: Array
-    pivot_norms: Array  # Of their columns in A.
+    column_norms: Array  # Of A.
+    # Columns with a weak penalty cannot be pivots, so AT can have nearly null vectors. They are among these columns.
+    weak_directions: "Basis | None" = None
 
     def to_x(self, z: Array) -> Array:
         return self.scales[None] * z + self.shift(z)
@@ -56,12 +63,22 @@ class Basis(NamedTuple):
 
     def survives_rounding(self, z: Array, dtype: Any) -> Array:
         """For each signal, whether x still gives the right Ax in this dtype, where its terms cancel."""
-        terms = matmul(jnp.abs(self.scales[None] * z), jnp.abs(self.coefficients).T) * self.pivot_norms[None]
-        return float(jnp.finfo(dtype).eps) / 2 * safe_norm(terms) <= MOST_CANCELLATION * safe_norm(z)
+        error = float(jnp.finfo(dtype).eps) / 2 * safe_norm(self.to_x(z) * self.column_norms[None])
+        fit = safe_norm(z if self.weak_directions is None else self.weak_directions.to_z(z))
+        return error <= MOST_CANCELLATION * fit
 
 
-def has_basis(A: ForwardModel, signals: int) -> bool:
-    return A.is_real_matrix and signals > 0
+def has_basis(A: ForwardModel, shape: Shape, like: Array) -> bool:
+    """Whether A, for signals of this shape, is a table. `like` is a batch."""
+    return len(like) > 0 and (A.is_real_matrix or _can_be_written_out(A, shape, like.dtype))
+
+
+def _can_be_written_out(A: ForwardModel, shape: Shape, dtype: Any) -> bool:
+    has_structure = A.per_signal or A.isometric or A.samplewise or A.complex_data or not A.mixes_units
+    if has_structure or len(shape) != 1 or shape[0] > FEW_COLUMNS:
+        return False
+    y = jax.eval_shape(A.apply, jax.ShapeDtypeStruct(shape, jnp.finfo(dtype).dtype))
+    return y.ndim == 1 and is_float(y) and y.size * shape[0] <= LARGEST_WRITTEN_OUT
 
 
 def basis_for(
@@ -80,21 +97,31 @@ def basis_for(
         each_part = zip(penalties, strengths, strict=True)
         return summed(column_norms(W.adjoint, over_signals(own, axis=0, keepdims=True))[0] for W, own in each_part)
 
-    given = lengths = A.column_norms()
-    is_penalised, matrix = in_penalty(jnp.max) > 0, A.real_matrix
-    if matrix is None:  # A sparse matrix would fill in.
-        pivots, coefficients = jnp.zeros(1, jnp.int32), jnp.zeros_like(given[None])
+    shape, like = penalties[0].shape, strengths[0]
+    if A.real_matrix is None and _can_be_written_out(A, shape, like.dtype):
+        A = Dense(A.apply(basis(shape, like)).T)
+    given, least_penalty, is_penalised = A.column_norms(), in_penalty(jnp.min), in_penalty(jnp.max) > 0
+    if A.real_matrix is None:  # A large sparse matrix would fill in.
+        lengths, pivots, coefficients = given, jnp.zeros(1, jnp.int32), jnp.zeros_like(given[None])
     else:
-        matrix, pivots, coefficients = _projected(matrix, given, ~(is_penalised | is_bounded), dtype)
-        A = Dense(matrix)
-        lengths = A.column_norms()
+        matrix, pivots, coefficients = _projected(A.real_matrix, ~(is_penalised | is_bounded), dtype)
+        A, lengths = Dense(matrix), safe_norm(matrix.T)
 
     # A column that is too short to resist the penalty takes its scale from W, whose rows would otherwise turn parallel.
     longest = jnp.max(jnp.where(is_penalised | ~anywhere(is_penalised & (lengths > 0)), lengths, 0))
-    lengths = jnp.where(lengths > 0, jnp.maximum(lengths, jnp.minimum(in_penalty(jnp.min), longest)), longest)
+    lengths = jnp.where(lengths > 0, jnp.maximum(lengths, jnp.minimum(least_penalty, longest)), longest)
     lengths = jnp.where(jnp.max(lengths) <= WORTHWHILE * jnp.min(lengths), jnp.max(lengths), lengths)
     scales = _inverse_power_of_two(lengths)
-    return Basis(scales, pivots, coefficients, given[pivots]), A.with_columns_scaled(scales)
+    A = A.with_columns_scaled(scales)
+    weak = None if A.real_matrix is None else _weak_directions(A.real_matrix, least_penalty * scales, dtype)
+    return Basis(scales, pivots, coefficients, given, weak), A
+
+
+def _weak_directions(matrix: Array, penalties: Array, dtype: Any) -> Basis:
+    """Directions of x that cost about 1 each, in the data term or in the penalty."""
+    left, pivots, coefficients = _projected(matrix, penalties < WEAK, dtype)
+    costs = jnp.maximum(safe_norm(left.T), penalties)
+    return Basis(_inverse_power_of_two(costs), pivots, coefficients, safe_norm(matrix.T))
 
 
 def relative_weights(weights: Array, slopes: Array) -> Array:
@@ -116,8 +143,9 @@ class _Elimination(NamedTuple):
     steps: Array
 
 
-def _projected(matrix: Array, lengths: Array, may_pivot: Array, dtype: Any) -> tuple[Array, Array, Array]:
+def _projected(matrix: Array, may_pivot: Array, dtype: Any) -> tuple[Array, Array, Array]:
     """Modified Gram-Schmidt: the new matrix, the pivots, and the multiples of their columns that were subtracted."""
+    lengths = safe_norm(matrix.T)
     scales, size = _inverse_power_of_two(lengths), max(min(*matrix.shape, MOST_PIVOTS), 1)
     given, lengths = matrix.T * scales[:, None], lengths * scales
     rounding = DEPENDENT * float(jnp.finfo(dtype).eps) * lengths

@@ -13,10 +13,10 @@ import math
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jax_blorc.numerics.arrays import opaque
-from jax_blorc.numerics.batch import anywhere, each, highest, norm, peak, ratio, totals
+from jax_blorc.numerics.batch import anywhere, choose, each, highest, norm, peak, ratio, totals
 from jax_blorc.numerics.hints import stored, together
 from jax_blorc.solver.methods.barrier.banded import BandedSystem
 from jax_blorc.solver.methods.barrier.dense import StackedSystem
@@ -159,7 +159,8 @@ class InteriorPoint(Method):
         # tap of Wᵀ, with another rounding.
         response = problem.offset + problem.W.apply(point.correction) - self.smoothing * self.c * point.t
         drift = stored(opaque(response - (point.positive - point.negative)))
-        return Candidate(point.correction, dual, state.iterations, passed & self._survives(point, drift))
+        passed &= self._survives(point, drift)
+        return Candidate(point.correction, self._balanced(point, dual, at_edge), state.iterations, passed)
 
     def solve_linear(self) -> Candidate:
         return Multipliers(self.problem, self.system).run()
@@ -208,6 +209,23 @@ class InteriorPoint(Method):
             return close
         # A force that only the damping resists may have far to carry a missing sample.
         return close & (norm((system.diagonal - self.system.diagonal) * predicted) <= allowed / CREEP_MARGIN)
+
+    def _balanced(self, point: Point, dual: Array, at_edge: Array) -> Array:
+        """The dual that balances the forces. Under a strong penalty the steps leave Θ times their rounding in it."""
+        problem, W = self.problem, self.problem.W
+        force = problem.linear - self.system.apply_Q(point.correction, self.system.diagonal)
+
+        def refined(dual: Array) -> Array:
+            stiffness = jnp.where(self.penalised & ~at_edge, 0.1 / problem.machine_epsilon, jnp.zeros_like(dual))
+            factors, _ = self.system.factorise(jnp.ones_like(force), stiffness)
+
+            def step(_: Array, dual: Array) -> Array:
+                return dual + stiffness * W.apply(factors.solve(force - W.adjoint(dual)))
+
+            return choose(is_off, problem.dual_in_box(lax.fori_loop(0, 2, step, dual), at_edge), dual)
+
+        is_off = norm(force - W.adjoint(dual)) > problem.tol * norm(point.correction)
+        return lax.cond(anywhere(is_off), refined, lambda same: same, dual)
 
     def _survives(self, point: Point, drift: Array) -> Array:
         """Whether the solution stays within the tolerance if the response changes by `drift`."""
