@@ -72,6 +72,11 @@ def test_bright_point_sources_keep_their_flux_and_faint_ones_do_not(tmp_path):
     assert shares["peak SNR 3"] < 0.8 and shares["peak SNR 20"] == pytest.approx(1, abs=0.05)
 
 
+def test_the_survey_of_tables_finds_nothing_wrong_or_flagged(tmp_path):
+    for counts in run("exactness.tables", tmp_path)["all"].values():
+        assert counts["gradients"] > 4 and counts["wrong"] == counts["flagged"] == counts["gradient wrong"] == 0
+
+
 def test_speed_benchmark_is_at_equal_accuracy(tmp_path):
     assert run("speed.headline", tmp_path)["learned"]["jax_blorc, defaults"]["gradient error"] < 1e-6
 

@@ -48,6 +48,32 @@ class Reversal(blorc.ForwardModel):
         return x[..., ::-1]
 
 
+@pytree
+class Seasonal(blorc.Regularizer):
+    strength: jax.Array
+    shape = (48,)
+    any_precision = True
+
+    def apply(self, x):
+        return self.strength * (x[..., 12:] - x[..., :-12])
+
+
+@pytest.mark.partly_slow
+@pytest.mark.parametrize("extras", [{}, {"bounds": (-9, 9)}, {"A": blorc.Mask(np.ones(48, bool))}])
+def test_an_operator_of_any_precision_is_widened_where_jax_has_no_float64(rng, extras):
+    y, rows = rng.normal(size=48), np.eye(48)[12:] - np.eye(48)[:-12]
+
+    def loss(strength):
+        x = blorc.solve(Seasonal(strength), np.float32(y), **extras).x
+        return jnp.sum(x**2), x
+
+    with jax.enable_x64(False):
+        slope, x = jax.jit(jax.grad(loss, has_aux=True))(0.3)
+    ahead, exact, behind = (cvxpy_minimiser(strength * rows, y) for strength in (0.3001, 0.3, 0.2999))
+    assert relative_error(x, exact) < 1e-6
+    assert float(slope) == pytest.approx((ahead @ ahead - behind @ behind) / 2e-4, rel=1e-3)
+
+
 @pytest.mark.slow
 def test_a_regularizer_of_very_unequal_rows(rng):
     W, y = Gathered(np.arange(N - 1), np.geomspace(1e-5, 10, N - 1)), steps(rng, 2, N)[1]

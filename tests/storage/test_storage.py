@@ -13,6 +13,7 @@ import jax_blorc as blorc
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 SPARSE_START = sparse.csr_array(0.1 * np.diff(np.eye(4), axis=0))
 STACKED_START = blorc.Stacked(blorc.transforms.total_variation(1, 0.1), blorc.Grouped(0.05 * np.eye(4), [0, 0, 1, 1]))
+ZERO_MEAN_START = blorc.Convolution(np.array([[-0.1, 0.1]]), zero_mean=True)
 DEEP_START = jax.tree.map(  # Rounded, since random numbers differ in their last digits between machines.
     lambda leaf: np.round(np.asarray(leaf), 2),
     blorc.Reweighted.create(0.1 * np.eye(4), 0.1, key=jax.random.key(0), passes=1, hidden=3, dilations=[1]),
@@ -76,7 +77,16 @@ def test_version_4_holds_maps_for_frames():
     np.testing.assert_allclose(restored, np.load(FIXTURES / "model-v4-frames-result.npy"), atol=1e-5)
 
 
-@pytest.mark.parametrize(("W", "version"), [(np.eye(4), 3), (blorc.transforms.total_variation(2, isotropic=True), 4)])
+def test_version_5_adds_zero_mean():
+    old, new = (blorc.load(FIXTURES / f"model-v{version}.npz").W for version in (1, 5))
+    assert not old.zero_mean and new.zero_mean
+    np.testing.assert_array_equal(new.filters, [[0, 1]])
+    np.testing.assert_array_equal(new.apply(np.array([3.0, 5])), [[1]])
+
+
+@pytest.mark.parametrize(
+    ("W", "version"), [(np.eye(4), 3), (blorc.transforms.total_variation(2, isotropic=True), 4), (ZERO_MEAN_START, 5)]
+)
 def test_a_model_is_written_in_the_lowest_version_that_holds_it(tmp_path, W, version):
     blorc.save(tmp_path / "model.npz", blorc.Model(W, 1.0))
     with np.load(tmp_path / "model.npz") as file:
@@ -91,7 +101,13 @@ def fixture_run(W, **arguments):
 
 @pytest.mark.parametrize(
     ("version", "W"),
-    [(1, 0.1 * np.eye(4)), (2, SPARSE_START), (3, DEEP_START), pytest.param(4, STACKED_START, marks=pytest.mark.slow)],
+    [
+        (1, 0.1 * np.eye(4)),
+        (2, SPARSE_START),
+        (3, DEEP_START),
+        pytest.param(4, STACKED_START, marks=pytest.mark.slow),
+        pytest.param(5, ZERO_MEAN_START, marks=pytest.mark.slow),
+    ],
 )
 def test_a_checkpoint_of_each_version_resumes(version, W):
     saved = blorc.load_checkpoint(FIXTURES / f"checkpoint-v{version}.npz")

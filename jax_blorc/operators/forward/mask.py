@@ -81,6 +81,3 @@ class Mask(ForwardModel):
     def curvature(self, shape: Shape, like: Array) -> Curvature:
         # One model serves the masks of all signals: that of a mask which is half full.
         return Curvature(1.0, 0.5, exact=False)
-
-
-Weighting = Mask

@@ -11,7 +11,7 @@ import numpy as np
 from jax_blorc.noise.description import Noise
 from jax_blorc.noise.differences import robust_spread
 from jax_blorc.numerics.times import as_times
-from jax_blorc.operators.forward.mask import Weighting
+from jax_blorc.operators.forward.mask import Mask
 from jax_blorc.restoring.components import Restored, Restorer, Sigma
 from jax_blorc.transforms import trend
 from jax_blorc.tuning.tune import tune
@@ -111,7 +111,7 @@ def _by_trend(times: np.ndarray, y: np.ndarray, sigma: np.ndarray) -> np.ndarray
         return bridged
     unit, mean, usual = np.median(sigma[sigma > 0]), values.mean(), np.median(np.diff(distinct))
     errors, scaled = np.maximum(sigma / unit, 1e-3), (values - mean) / unit
-    A = Weighting(1 / errors) if np.ptp(errors) else None
+    A = Mask(1 / errors) if np.ptp(errors) else None
     fits, risks = [], []
     for degree in DEGREES:
         # A long gap is no neighbour.
