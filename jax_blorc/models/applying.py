@@ -17,7 +17,7 @@ from jax_blorc.noise.differences import NOISE_ALONE, OUTLIER_FACTOR, OUTLIER_QUA
 from jax_blorc.numerics.arrays import Shape, broadcast, cast_floats, is_concrete, opaque, result_dtype, working_dtype
 from jax_blorc.numerics.batch import each, matmul, signal_axes
 from jax_blorc.operators.forward.base import Identity
-from jax_blorc.operators.forward.mask import Mask
+from jax_blorc.operators.forward.mask import Weighting
 from jax_blorc.operators.parts import merged, split
 from jax_blorc.reweighting.links import all_others
 from jax_blorc.reweighting.scheme import as_scheme
@@ -76,7 +76,7 @@ def solve_signals(
         count = jax.eval_shape(cut, y).shape[1]
         y, trust = jax.tree.map(lambda batch: cut(batch).reshape(-1, *penalty.shape), (y, trust))
         scale = cut(scale).reshape(y.shape) if uneven else jnp.repeat(scale, count)
-    A = None if trust is None else Mask(trust)
+    A = None if trust is None else Weighting(trust)
     rows = fit_together(penalty, Identity(), y)[1].valid_shape
     framed = fit_together(penalty.frame(), Identity(), y)[1].valid_shape
     solution = scheme.solve(

@@ -92,6 +92,16 @@ def test_a_float_mask_scales_each_sample_and_has_a_gradient(rng, kind):
 
 
 @pytest.mark.partly_slow
+@pytest.mark.parametrize("kind", ["Mask", "Fourier", "Coils"])
+def test_the_units_of_a_float_mask_do_not_matter(rng, kind):
+    W, mask, x = blorc.transforms.difference_filters(1, 0.05), rng.uniform(0.3, 2, 20), steps(rng, 1, 20)[1][0]
+    y, results = _through(kind, mask).apply(x), []
+    for unit in (1, 1e-6, 1e6):
+        results.append(blorc.reconstruct(W, unit * y, _through(kind, unit * mask), weights=unit**2))
+        np.testing.assert_allclose(results[-1], results[0], atol=1e-6)
+
+
+@pytest.mark.partly_slow
 @pytest.mark.parametrize("method", ["auto", "portable"])
 @pytest.mark.parametrize("form", ["series", "matrix", "trend", "bounds"])
 def test_a_held_out_loss_has_the_right_gradient_or_a_flag(rng, form, method):

@@ -13,7 +13,7 @@ from jax_blorc.numerics.batch import multiply_spectrum, ratio
 from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.forward.fourier import symmetrised
 from jax_blorc.operators.forward.hooks import Curvature
-from jax_blorc.operators.forward.mask import as_mask, finite_where_missing, times_mask, where_measured
+from jax_blorc.operators.forward.mask import as_mask, finite_where_missing, largest_square, times_mask, where_measured
 
 # The region without maps is bounded, so it has none of the lowest frequencies.
 OUTSIDE_SHIFT = 0.1  # Fitted on simulated measurements.
@@ -80,8 +80,9 @@ class Coils(ForwardModel):
         return self._power > 0
 
     def curvature(self, shape: Shape, like: Array) -> Curvature:
-        largest = jnp.max(self._power)
-        return Curvature(jnp.where(largest > 0, largest, 1), jnp.maximum(jnp.mean(self._zero_first), 0.01), exact=False)
+        largest, of_mask = jnp.max(self._power), largest_square(self.sampled)
+        typical = jnp.maximum(jnp.mean(self._zero_first) / of_mask, 0.01)
+        return Curvature(jnp.where(largest > 0, largest, 1) * of_mask, typical, exact=False)
 
     def nearest_spectrum(self, shape: Shape) -> Array:
         # A map spreads each frequency of x by its own spectrum. What counts is how much of that is sampled.

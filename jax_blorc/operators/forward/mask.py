@@ -34,6 +34,14 @@ def times_mask(mask: Any, values: Array) -> Array:
     return mask.astype(jnp.result_type(values, 0.0)) * values
 
 
+def largest_square(mask: Any) -> Array | float:
+    """Or 1, if it has no factor above zero."""
+    if not is_float(mask):
+        return 1.0
+    largest = jnp.max(jnp.where(jnp.isfinite(mask), mask, 0) ** 2, initial=0)
+    return jnp.where(largest > 0, largest, 1)
+
+
 def where_measured(mask: Any, y: Array) -> Array:
     return times_mask(jnp.asarray(mask) != 0, y)
 
@@ -64,7 +72,7 @@ class Mask(ForwardModel):
 
     @property
     def is_below_spectrum(self) -> bool:
-        return type(self) is Mask and not is_float(self.observed)
+        return type(self) is Mask
 
     def apply(self, x: Array) -> Array:
         return times_mask(self.observed, x)
@@ -73,11 +81,20 @@ class Mask(ForwardModel):
         return self.apply(finite_where_missing(self.observed, y))
 
     def checked(self) -> "Mask":
-        return Mask(as_mask("Mask", self.observed))
+        return dataclasses.replace(self, observed=as_mask("Mask", self.observed))
 
     def measured(self, y: Array) -> Array:
         return where_measured(self.observed, y)
 
     def curvature(self, shape: Shape, like: Array) -> Curvature:
         # One model serves the masks of all signals: that of a mask which is half full.
-        return Curvature(1.0, 0.5, exact=False)
+        return Curvature(largest_square(self.observed), 0.5, exact=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Weighting(Mask):
+    """Factors of about 1. With a fixed gain, a solve that stops early does not depend on the rest of its batch."""
+
+    def curvature(self, shape: Shape, like: Array) -> Curvature:
+        return super().curvature(shape, like)._replace(gain=1.0)

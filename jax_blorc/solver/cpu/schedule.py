@@ -51,7 +51,7 @@ class Schedule(NamedTuple):
         def in_parts(setup: Setup, options: Options, batch: Any) -> Any:
             own = setup.system.A.own_arrays()
             if self.widened:
-                setup = Setup.of(setup.given, setup.system.A.shared_part(), setup.penalty)
+                setup = Setup.of(setup.given, setup.system.A, setup.penalty)
             return _in_parts(
                 lambda own, batch: solve(setup.with_own(own), options, *batch), self.signals_at_once, own, batch
             )
