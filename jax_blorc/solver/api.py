@@ -50,7 +50,7 @@ def solve(
             your own.
         y: One signal, or any leading batch axes. x keeps its float dtype.
         A: None for denoising, an (m, n) matrix, dense or sparse, or a `ForwardModel` such as `Mask` or `Blur`.
-        weights: Numbers ≥ 0, broadcast against Wx.
+        weights: Numbers ≥ 0, broadcast against Wx. An infinite one holds its row at zero.
         bounds: (lower, upper), which x meets exactly. Each is None, or is broadcast against x and may be infinite.
         datafit: One of `datafits`, in place of ½‖Ax − y‖².
         channel_axis: In denoising, an axis of y whose entries are separate signals, such as −1 for NHWC. `weights` are

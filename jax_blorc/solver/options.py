@@ -133,7 +133,7 @@ class Solution(NamedTuple):
         sign: The sign of Wx as int8; 0 marks the paper's rows W₀. For a complex x, `dual` and `sign` are complex,
             and hold those of each part.
         iterations: The steps taken: ADMM iterations, Newton steps, pivots, or blocks of cheaper steps.
-        converged: Whether the optimality conditions hold to `Options.tol`.
+        converged: Whether the method met `Options.tol`, and a separate test of the optimality conditions agrees.
         status: A `Status` value.
         error: √(2 · duality gap). In denoising this bounds ‖x − x*‖₂, converged or not, and is usually
             far above it. With a forward model, bounds, groups, a stack or a data term, it measures
