@@ -118,14 +118,16 @@ def judged(batch: Batch, random: np.random.Generator, settings: Any, also_alone:
         least_cost = min(cost(*problem, own[signal].x.ravel()) for own in proposers)
         for setting in settings:
             answer, off = found[setting][signal], {}
-            flagged = not (answer.converged and answer.converged_alone) or bool(answer.gradients["probe"])
+            has_failed = not (answer.converged and answer.converged_alone)
+            flagged = has_failed or bool(answer.gradients["probe"])
             results = [answer.x] * bool(answer.converged) + [answer.x_alone] * bool(answer.converged_alone)
             if exact and results:
                 off["x"] = np.max([error_of_x(np.float64(x).ravel(), exact, problem, least_cost) for x in results])
             slopes = gradient_errors(answer, exact, batch, cotangent) if exact and not flagged else {}
             befell = {
                 "problems": True,
-                "flagged": flagged,
+                # A random function of a minimiser that is not unique has no derivative, so that flag is right.
+                "flagged": has_failed if exact and not exact.is_unique else flagged,
                 "x wrong": not off.get("x", 0) <= ALLOWED_IN_X,
                 "gradients": bool(slopes),
                 "gradient wrong": not all(error <= ALLOWED_IN_GRADIENT for error in slopes.values()),

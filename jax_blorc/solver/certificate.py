@@ -79,12 +79,14 @@ def is_optimal(
     drive = summed([jnp.zeros_like(curvature), *map(distance, drives)])
     size = distance(misfit) + distance(fit - level) + (LEVEL_SHARE * distance(fit) if linear is None else drive)
     epsilon = ROUNDINGS * float(jnp.finfo(x.dtype).eps)
-    in_primal, in_duals = epsilon * (distance(x) + drive), epsilon * summed(map(as_distance, blocks, duals))
-    passed = residual <= MARGIN * tol * size + in_primal + in_duals
+    dual_size = summed(map(as_distance, blocks, duals))
+    in_primal, in_duals = epsilon * (distance(x) + drive), epsilon * dual_size
+    # The duals of the derivative's system are a part of its answer, and may be far the larger one.
+    passed = residual <= tol * (MARGIN * size + (0 if linear is None else dual_size)) + in_primal + in_duals
     share, imbalance = jnp.maximum(MARGIN * tol, LEAST_TOL_FOR_EACH), imbalance * each(per_unit, x)
     if basis is not None and (weak := basis.weak_directions) is not None:
         # Along these a small force moves x far. An error in Ax reaches them through Aᵀ, and is not amplified.
-        allowed = each(share * size + in_primal, x) + weak.scales[None] * each(in_duals, x)
+        allowed = each(share * size + in_primal, x) + weak.lengths()[None] * each(in_duals, x)
         passed &= everywhere(jnp.abs(weak.transposed(imbalance)) <= allowed)
     if basis is not None or not mixes_units:
         return passed

@@ -208,7 +208,8 @@ def test_through_a_mask_the_gradient_is_right_for_what_is_unique(rng):
 
     np.testing.assert_allclose(*slopes(np.ones(59), ~held_out), rtol=1e-4)
     np.testing.assert_allclose(*slopes(1 + 0.01 * rng.random(59), held_out), rtol=1e-4)
-    assert not np.isclose(*slopes(np.ones(59), held_out), rtol=1e-3)
+    with pytest.warns(blorc.ConvergenceWarning, match="derivative"):
+        slopes(np.ones(59), held_out)
 
 
 @pytest.mark.slow

@@ -61,6 +61,10 @@ class Basis(NamedTuple):
         """Tᵀ, which takes a gradient in x to that in z."""
         return self.scales[None] * (gradient - matmul(gradient[:, self.pivots], self.coefficients))
 
+    def lengths(self) -> Array:
+        """Of the columns of T, in the 1-norm."""
+        return self.scales * (1 + jnp.sum(jnp.abs(self.coefficients), axis=0))
+
     def survives_rounding(self, z: Array, dtype: Any) -> Array:
         """For each signal, whether x still gives the right Ax in this dtype, where its terms cancel."""
         error = float(jnp.finfo(dtype).eps) / 2 * safe_norm(self.to_x(z) * self.column_norms[None])
@@ -120,7 +124,7 @@ def basis_for(
 def _weak_directions(matrix: Array, penalties: Array, dtype: Any) -> Basis:
     """Directions of x that cost about 1 each, in the data term or in the penalty."""
     left, pivots, coefficients = _projected(matrix, penalties < WEAK, dtype)
-    costs = jnp.maximum(safe_norm(left.T), penalties)
+    costs = jnp.maximum(safe_norm(left.T), penalties + matmul(penalties[pivots][None], jnp.abs(coefficients))[0])
     return Basis(_inverse_power_of_two(costs), pivots, coefficients, safe_norm(matrix.T))
 
 

@@ -153,8 +153,8 @@ class InteriorPoint(Method):
         at_edge = state.at_edge & (point.positive + point.negative >= UNRESOLVED * self.disagreement)
         dual = problem.dual_in_box(self.c * point.t, at_edge)
         if state.refined:
-            is_sound = problem.precise.is_sound(state.refined.tally)
-            return Candidate(point.correction, dual, state.iterations, passed & is_sound)
+            passed &= problem.precise.is_sound(state.refined.tally)
+            return Candidate(point.correction, self._balanced(point, dual, at_edge), state.iterations, passed)
         # The steps never recompute the response. Unless this drift from it is stored, XLA computes it again for each
         # tap of Wᵀ, with another rounding.
         response = problem.offset + problem.W.apply(point.correction) - self.smoothing * self.c * point.t
@@ -224,7 +224,8 @@ class InteriorPoint(Method):
 
             return choose(is_off, problem.dual_in_box(lax.fori_loop(0, 2, step, dual), at_edge), dual)
 
-        is_off = norm(force - W.adjoint(dual)) > problem.tol * norm(point.correction)
+        rounding = 8 * problem.machine_epsilon * (norm(dual) + norm(point.correction) + problem.linear_norm)
+        is_off = norm(force - W.adjoint(dual)) > problem.tol * norm(point.correction) + rounding
         return lax.cond(anywhere(is_off), refined, lambda same: same, dual)
 
     def _survives(self, point: Point, drift: Array) -> Array:
