@@ -21,7 +21,7 @@ from jax_blorc.operators.systems.cholesky import DenseSystem
 @dataclasses.dataclass(frozen=True)
 class Dense(Regularizer, ForwardModel):
     matrix: Array
-    empty: bool = dataclasses.field(default=False, metadata={"static": True})  # One zero row stands for none.
+    empty: bool = dataclasses.field(default=False, metadata={"static": True})  # One row without weight stands for none.
 
     any_precision = may_pick_entries = True
 
@@ -66,7 +66,7 @@ class Dense(Regularizer, ForwardModel):
     def fitted(self, shape: Shape) -> "Dense | None":
         if shape != self.shape:
             return None
-        return self if len(self.matrix) else Dense(jnp.pad(self.matrix, ((0, 1), (0, 0))), empty=True)
+        return self if len(self.matrix) else Dense(jnp.ones_like(self.matrix, shape=(1, *shape)), empty=True)
 
     def apply(self, x: Array) -> Array:
         return matmul(x, self.matrix.T)

@@ -210,7 +210,8 @@ def _solve_kkt(
     Wp = each(unit, response) * response * setup.row_norms if bottom is None else None
     p = each(unit, top) * found.correction
     if options.settle is None:
-        plausible &= _is_optimal(setup, posed, penalty, p, dual, top=top, offset=standard_offset)
+        # A right-hand side with a NaN gives NaN, which needs no flag.
+        plausible &= _is_optimal(setup, posed, penalty, p, dual, top=top, offset=standard_offset) | jnp.isnan(unit)
     return Candidate(p, dual, found.iterations, found.converged & plausible, Wp)
 
 

@@ -112,7 +112,7 @@ def test_a_shared_null_vector_gets_no_component(rng, W):
         (np.ones((5, N)), r"\(14,\).*\(5,\)"),
         (np.ones((N, 5)), r"\(5,\).*\(12, 14\)"),
         (blorc.Mask(np.ones(3, bool)), r"\(3,\).*\(14,\)"),
-        (blorc.Mask(np.full(N, 0.5)), "booleans"),
+        (blorc.Mask(np.full(N, 255)), "mask > 0"),
         (blorc.Blur(np.ones(20)), r"\(20,\).*\(14,\)"),
         (lambda x: x, "LinearFunction"),
     ],

@@ -6,6 +6,7 @@ a kink, which grows with the level of x and outweighs the rest of the gradient. 
 the rows' means count as constants.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -16,8 +17,9 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jax_blorc.numerics.arrays import map_parameters, parameters_of
-from jax_blorc.numerics.batch import anywhere, each, norm, peak, ratio, summed, white_noise
+from jax_blorc.numerics.batch import each, norm, peak, ratio, summed, white_noise
 from jax_blorc.numerics.cg import conjugate_gradients
+from jax_blorc.solver.batching import fold_vmap
 from jax_blorc.solver.options import Options
 
 ZERO_SUM = 1e-6  # A row's mean over that of its magnitudes, if it is only the rounding of float32.
@@ -40,7 +42,8 @@ def with_row_sums_held(Ws: Sequence[Any], frees: Sequence[Array], x: Array, opti
     rows = summed(jnp.count_nonzero(E.apply(jnp.ones_like(x, shape=(1, *x.shape[1:])))) for E in changes)
     may_be_kink = (rows >= unknowns) & (lax.stop_gradient(options.smoothing) == 0)
     x = jnp.where(may_be_kink, lax.stop_gradient(x), 0)
-    is_kink = _for_any_signal(_has_no_solution(fixed, changes, [frees[index] for index in chosen], x, options.max_iter))
+    test = fold_vmap(functools.partial(_has_no_solution, options.max_iter))
+    is_kink = _for_any_signal(test((fixed, changes), ([frees[index] for index in chosen], x)))
     for index, E in zip(chosen, changes, strict=True):
         means = _entries(Ws[index].row_means())
         held = jnp.where(is_kink & (_entries(E) != 0), means - lax.stop_gradient(means), 0)
@@ -60,7 +63,8 @@ def _change_of_zero_sums(W: Any) -> Any:
     return map_parameters(lambda _: change, W)
 
 
-def _has_no_solution(Ws: Sequence[Any], changes: Sequence[Any], frees: Sequence[Array], x: Array, limit: int) -> Array:
+def _has_no_solution(limit: int, shared: Any, batch: Any) -> Array:
+    (Ws, changes), (frees, x) = shared, batch
     unit_rows, norms = zip(*(W.normalised() for W in Ws), strict=True)
     x = ratio(x, each(peak(x), x))
     targets = [jnp.where(free, ratio(E.apply(x), own), 0) for E, free, own in zip(changes, frees, norms, strict=True)]
@@ -79,7 +83,7 @@ def _has_no_solution(Ws: Sequence[Any], changes: Sequence[Any], frees: Sequence[
 @custom_vmap
 def _for_any_signal(flags: Array) -> Array:
     """Also over the axes of a `vmap`. Its signals share W, so a step for one of them meets the kinks of all."""
-    return anywhere(flags)
+    return jnp.any(flags)
 
 
 _for_any_signal.def_vmap(lambda size, mapped, flags: (_for_any_signal(flags), False))

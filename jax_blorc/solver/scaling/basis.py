@@ -28,7 +28,7 @@ WORTHWHILE = 8.0  # The least factor between two columns' lengths, or by which p
 FEW_COLUMNS = 256  # Up to this many, a sparse or matrix-free A is written out.
 WEAK = 1e-4  # A column's penalty over its length, below which that penalty no longer bounds the condition.
 MOST_PIVOTS = 128  # Each costs a pass over A.
-DEPENDENT = 4.0  # In roundings of a column. If no more is left of it, it lies in the span of the pivots.
+DEPENDENT = 2.0  # In roundings of a column. If no more is left of it, it lies in the span of the pivots.
 MOST_CANCELLATION = 1e-3  # The error that rounding x may leave in Ax, relative to it.
 
 
@@ -152,7 +152,11 @@ def _projected(matrix: Array, may_pivot: Array, dtype: Any) -> tuple[Array, Arra
     lengths = safe_norm(matrix.T)
     scales, size = _inverse_power_of_two(lengths), max(min(*matrix.shape, MOST_PIVOTS), 1)
     given, lengths = matrix.T * scales[:, None], lengths * scales
-    rounding = DEPENDENT * float(jnp.finfo(dtype).eps) * lengths
+
+    def rounding(coefficients: Array, steps: Array) -> Array:
+        """Of each column, and of the multiples of the pivots that it has lost."""
+        terms = lengths + jnp.sum(jnp.abs(coefficients), axis=0)
+        return DEPENDENT * float(jnp.finfo(dtype).eps) * jnp.sqrt(steps.astype(terms.dtype)) * terms
 
     def step(old: _Elimination) -> _Elimination:
         # The intercept comes first, since subtracting a constant loses no digits.
@@ -165,13 +169,13 @@ def _projected(matrix: Array, may_pivot: Array, dtype: Any) -> tuple[Array, Arra
         # The pivot is itself its given column, less multiples of the earlier pivots.
         earlier = old.coefficients - at(old.coefficients, index, 1)[:, None] * multiples[None]
         coefficients = put(earlier, old.steps, multiples)
-        waiting = old.waiting & ~is_pivot & (jnp.linalg.norm(columns, axis=1) > rounding)
+        waiting = old.waiting & ~is_pivot & (jnp.linalg.norm(columns, axis=1) > rounding(coefficients, old.steps + 1))
         return _Elimination(columns, coefficients, put(old.pivots, old.steps, index), waiting, old.steps + 1)
 
     none = jnp.zeros_like(given, shape=(size, len(given))), jnp.zeros(size, jnp.int32)
     first = _Elimination(given, *none, may_pivot & (lengths > 0), jnp.int32(0))
     end = repeat_while(lambda state: anywhere(state.waiting) & (state.steps < size), step, first, may_pivot)
     left = jnp.linalg.norm(end.columns, axis=1)
-    gains = (left > rounding) & (WORTHWHILE * left < lengths)
+    gains = (left > rounding(end.coefficients, end.steps)) & (WORTHWHILE * left < lengths)
     coefficients = jnp.where(gains[None], end.coefficients, 0) * scales[end.pivots][:, None] / scales[None]
     return jnp.where(gains[None], end.columns.T / scales[None], matrix), end.pivots, coefficients
