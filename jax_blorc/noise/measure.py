@@ -23,6 +23,7 @@ from jax_blorc.noise.spectrum import (
     power_of,
     white_floor,
 )
+from jax_blorc.noise.spikes import without_spikes
 from jax_blorc.noise.white import white_level
 from jax_blorc.noise.windows import Windows, complete_windows, windows_fit
 from jax_blorc.stacks.harm import HarmWarning
@@ -95,6 +96,7 @@ def readings_of(
     Without `has_scene` the data may be a blank frame. With `is_mosaic` the channels are the four planes of one.
     """
     axes = channels.ndim - 2
+    channels = without_spikes(channels)
     octaves = [octave for octave in range(OCTAVES if axes == 2 else 1) if windows_fit(channels.shape[1:], octave)]
     windows = [[Windows.of(channel, octave) for channel in channels] for octave in octaves if axes > 1]
     as_white = functools.partial(_noise_in, channels, windows, white, may_be_blurred=False, correlated=False)

@@ -8,6 +8,7 @@ import numpy as np
 from jax_blorc.noise.differences import neighbour_differences, robust_spread
 from jax_blorc.noise.mixing import colour_mix, mixed
 from jax_blorc.noise.series import series_level
+from jax_blorc.noise.spikes import without_spikes
 from jax_blorc.noise.windows import SIDE, complete_windows
 from jax_blorc.stacks.layout import Layout
 from jax_blorc.transforms import dct_basis
@@ -27,6 +28,7 @@ def estimate_noise(data: Any, *, axes: int | None = None, channel_axis: int | No
     if not any(varying):
         return 0.0
     channels = channels if all(varying) else channels[np.array(varying)]
+    channels = without_spikes(channels)
     saturated = _saturated(channels)
     return _root_mean_square([white_level(mixed(row, channels), saturated) for row in colour_mix(channels)])
 

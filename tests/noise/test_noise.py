@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from references import blurred_noise
+from scipy import ndimage
 from skimage import data
 
 import jax_blorc as blorc
@@ -147,3 +148,29 @@ def test_a_noise_is_plain_arrays_and_can_be_drawn(rng, tmp_path):
         blorc.Noise(**vars(noise) | {"sigma": -noise.sigma})
     with pytest.raises(ValueError, match="nothing to measure"):
         blorc.measure_noise(np.zeros((0, 5)))
+
+
+@pytest.mark.parametrize(
+    ("shape", "share", "height", "side"),
+    [
+        ((8, 64, 64), 0.002, 100, 1),
+        ((8, 64, 64), 0.002, -100, 1),
+        ((50, 32, 32), 0.002, 60, 1),
+        ((2, 64, 64), 0.02, 40, 1),
+        ((5, 61, 67), 0.1, 1000, 1),
+        ((8, 64, 64), 0.002, 100, 3),
+    ],
+)
+def test_flashes_are_not_noise(rng, shape, share, height, side):
+    noisy = rng.normal(50 + height * ndimage.binary_dilation(rng.random(shape) < share, np.ones((1, side, side))), 5)
+    noisy[0, 3, 5:9] = np.nan
+    noise = blorc.measure_noise(noisy, axes=2)
+    assert noise.uniform and noise.level == pytest.approx([5], rel=0.1)
+    assert blorc.estimate_noise(noisy, axes=2) == pytest.approx(5, rel=0.1)
+
+
+@pytest.mark.parametrize("peak", [0.2, 0.8])
+def test_the_amplified_photons_of_a_dim_scene_are_noise(rng, peak):
+    rate = peak * RAMP / RAMP.max()
+    noisy = rng.normal(rng.gamma(rng.poisson(rate)), 0.1)
+    assert blorc.measure_noise(noisy).level == pytest.approx([np.std(noisy - rate)], rel=0.3)

@@ -32,6 +32,15 @@ def test_it_gains_as_much_as_the_frames_are_alike(rng, clean, least):
     assert gain_over_photo(clean, noisy, sigma=25) > least and are_alike(noisy) == (least > 0)
 
 
+@pytest.mark.partly_slow
+@pytest.mark.parametrize(("frames", "count"), [(8, 60), (8, 600), (1, 300)], ids=["few", "many", "in one frame"])
+def test_flashes_keep_their_height(rng, frames, count):
+    clean, places = np.full((8, 64, 64), 50.0), rng.choice(frames * 64 * 64, count, replace=False)
+    clean.flat[places] += 100
+    result = blorc.restore(blorc.pretrained("volume"), rng.normal(clean, 5))
+    assert result.flat[places].mean() > 50 + 93 and rms(result, clean) < 2.5
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["counts", "correlated", "uneven"])
 def test_noise_is_measured_as_for_images(rng, kind):

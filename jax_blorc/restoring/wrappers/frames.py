@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from jax_blorc.noise.description import Noise, curve_of
+from jax_blorc.noise.spikes import without_spikes
 from jax_blorc.noise.white import white_level
 from jax_blorc.restoring.components import Restored, Restorer, Sigma
 from jax_blorc.stacks.gaps import bridged
@@ -61,6 +62,7 @@ def _middles(frames: np.ndarray) -> np.ndarray:
 
 def _white_levels(frames: np.ndarray) -> np.ndarray:
     """Zero for a frame that is too small or too empty to show its own."""
+    frames = without_spikes(frames[None])[0]
     return np.array([white_level(own[None]) if np.sum(~np.isnan(own)) >= LEAST_SAMPLES else 0.0 for own in frames])
 
 
