@@ -9,7 +9,7 @@ from jax_blorc.cli.console import note
 from jax_blorc.cli.files.document import Document, FileError
 from jax_blorc.cli.files.reading import read
 from jax_blorc.cli.inputs import Item
-from jax_blorc.cli.psf_mending import centred, unwrapped, without_background
+from jax_blorc.counts.psf_mending import mended
 from jax_blorc.stacks.layout import KINDS
 
 
@@ -23,23 +23,16 @@ class Psf(NamedTuple):
 
 
 def read_psf(path: Path) -> Psf:
-    """Scaled to a sum of 1, centred on the sample `size // 2`, without its background and the zeros round it."""
+    """Mended, and scaled to a sum of 1."""
     document = read(path, missing=())
     values = _values(document)
     if not np.isfinite(values).all():
         raise FileError(f"{path}: the PSF has empty, NaN or infinite values; replace them by numbers")
-    for mend in (unwrapped, without_background):
-        values, change = mend(values)
-        if change:
-            note(f"{path}: {change}")
+    values, changes = mended(values)
     if not values.sum() > 1e-6 * np.abs(values).sum():
         raise FileError(f"{path}: the PSF sums to {values.sum():.3g}, so it is no blur; give a bright spot on zeros")
-    values, change = centred(values)
-    if change:
+    for change in changes:
         note(f"{path}: {change}")
-    for axis, (size, used) in enumerate(zip(values.shape, np.nonzero(values), strict=True)):
-        spare = min(used.min(), size - 1 - used.max())
-        values = values.take(range(spare, size - spare), axis)
     return Psf(values / values.sum(), document.signals[0].spacing)
 
 

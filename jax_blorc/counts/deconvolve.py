@@ -13,7 +13,16 @@ from jax import Array
 
 from jax_blorc.counts.camera import Camera, camera_of
 from jax_blorc.counts.descent import Counts, Estimate
-from jax_blorc.counts.optics import Optics, checked_psf, grid_for, middle_of, reach_of, resolution_of, spread_of
+from jax_blorc.counts.optics import (
+    Optics,
+    checked_psf,
+    grid_for,
+    middle_of,
+    reach_of,
+    resolution_of,
+    spread_of,
+    without_far_haze,
+)
 from jax_blorc.counts.rounds import Settings, deconvolved
 from jax_blorc.counts.weights import shipped_network
 from jax_blorc.numerics.arrays import Shape
@@ -61,7 +70,8 @@ def deconvolve(
     Args:
         data: As for `restore`. Axes before those of the PSF hold separate signals from one camera. Nothing wraps round.
         psf: With 2 or 3 axes, sampled as the data is. It is scaled to a sum of 1. Its centre is the sample `size // 2`,
-            or along a side of even length the one before that, if its peak lies there.
+            or along a side of even length the one before that, if its peak lies there. One that is centred on its
+            corner or far from its middle is moved there, and a level background under it is removed.
         voxel_size: The distance between samples along each axis of the PSF, in any one unit. Default: all alike.
         gain, offset: data = offset + gain·photons. For raw counts they are 1 and 0.
         background: The level that is the same everywhere, in photons. No sample of the result lies below it.
@@ -80,6 +90,7 @@ def deconvolve(
     layout = Layout.of(data, psf.ndim, channel_axis)
     if np.isnan(layout.channels).reshape(len(layout.channels), -1).all(axis=1).any():
         raise ValueError("data, or one of its channels, is empty or missing throughout.")
+    psf = without_far_haze(psf, _measured_shape(layout.channels))
     tiles = _Tiles(layout.channels.shape, psf, spacing, progress)
     x = np.empty(layout.channels.shape, float if layout.data.dtype == float else np.float32)
     found = []
@@ -88,6 +99,12 @@ def deconvolve(
         found.append((camera.gain, camera.offset, *tiles.fill(result, signals, camera, background, strength)))
     settings = found[0] if channel_axis is None else np.transpose(found)
     return Deconvolved(layout.as_data(x), *settings)
+
+
+def _measured_shape(channels: np.ndarray) -> Shape:
+    """Of the signals, without the slices, rows and columns that are missing throughout."""
+    seen = ~np.isnan(channels).all(axis=(0, 1))
+    return tuple(int(seen.any(axis=tuple(np.delete(range(seen.ndim), axis))).sum()) for axis in range(seen.ndim))
 
 
 class _Tiles:

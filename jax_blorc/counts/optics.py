@@ -8,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_blorc.counts.psf_mending import mended
 from jax_blorc.numerics.arrays import Shape
 from jax_blorc.solver.inputs.padding import good_length
 
 FAINT = 0.005  # The share of the light that may lie beyond a PSF's reach, along each axis.
+CORE = 3.0  # In the PSF's lengths. A Gaussian reaches 2, and what reaches further than this is haze.
+OPENING = 2.0  # The most by which haze spreads along one axis for its distance along another, in those lengths.
 NEAR, MIDDLE, FAR = 0.7, 1.7, 3.0  # The widths of Gaussian means, in resolutions.
 
 
@@ -83,6 +86,21 @@ def reach_of(psf: np.ndarray) -> list[int]:
     return [along(axis) for axis in range(psf.ndim)]
 
 
+def without_far_haze(psf: np.ndarray, shape: Shape) -> np.ndarray:
+    """For data of this shape: haze is cut off at the greatest distance between two of its samples.
+
+    Thin data sees little of such light, and cannot tell where it came from. Any of it could be put inside, at many
+    times the flux that was measured. So it counts as part of the scene, and stays where it is.
+    """
+    lengths, distances = _lengths(psf), np.subtract(shape, 1)
+    has_haze = np.array(reach_of(psf)) > CORE * lengths
+    # Haze is a cone, so what is cut off along one axis must go along the others too.
+    extent = max(OPENING * np.min(distances / lengths, where=has_haze, initial=np.inf), CORE)
+    radii = np.where(has_haze, np.minimum(distances, np.ceil(extent * lengths)), psf.shape).astype(int)
+    psf = psf[tuple(slice(max(taps // 2 - r, 0), taps // 2 + r + 1) for taps, r in zip(psf.shape, radii, strict=True))]
+    return psf / psf.sum()
+
+
 def grid_for(shape: Shape, psf: np.ndarray) -> Shape:
     """A margin of one reach keeps the data from wrapping. With two, each side has unknowns of its own.
 
@@ -101,11 +119,13 @@ def middle_of(grid: Shape, shape: Shape) -> tuple[slice, ...]:
 
 
 def checked_psf(psf: Any) -> np.ndarray:
-    """With a sum of 1, and its centre on the sample `size // 2`."""
+    """Mended, with a sum of 1 and its centre on the sample `size // 2`."""
     psf = np.asarray(psf)
     if psf.dtype.kind not in "iufb" or psf.ndim not in (2, 3) or not psf.size:
         raise ValueError(f"psf must be a real array with 2 or 3 axes, but is {psf.dtype} of shape {psf.shape}.")
     psf = psf.astype(float)
+    if np.isfinite(psf).all() and psf.sum() > 1e-6 * np.abs(psf).sum():
+        psf = mended(psf)[0]
     if not np.isfinite(psf).all() or not psf.sum() > 0.5 * np.abs(psf).sum():
         raise ValueError("psf must be a bright spot on zeros, without NaN. Subtract its background, and mend its gaps.")
     psf = np.maximum(psf, 0)  # Light is never negative: such values are the noise of a measured PSF.

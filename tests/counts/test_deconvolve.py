@@ -13,6 +13,7 @@ from references import relative_error, rms
 import jax_blorc as blorc
 from experiments.inverse import counts as benchmark
 from experiments.inverse.richardson_lucy import richardson_lucy
+from experiments.recipes.training_counts import diffracted
 from jax_blorc.counts.camera import Scatter, camera_of
 from jax_blorc.counts.descent import Counts, Estimate, Motion, Penalty, Weights, descended
 from jax_blorc.counts.optics import Optics, checked_psf
@@ -107,6 +108,25 @@ def test_blank_data_stays_blank(level):
 def test_a_psf_that_cannot_explain_the_data_gets_a_warning(rng):
     with pytest.warns(blorc.HarmWarning, match="Check the PSF"):
         blorc.deconvolve(rng.poisson(500 * DISCS[6:-6, 6:-6]), PSF, gain=1, offset=0)
+
+
+@pytest.mark.partly_slow
+@pytest.mark.parametrize("axis", [0, 1])
+def test_data_thinner_than_the_haze_keeps_its_flux_and_gets_no_worse(axis):
+    scene, psf = np.zeros((24, 28, 28)), diffracted((23, 25, 25), 0.7, 0.8)
+    scene[9:15:2, 8:20:3, 5:23] = 1
+    counts, truth = benchmark.exposed(*benchmark.in_the_dark(scene, psf), 300)
+    for first in (1, 4, 11):
+        thin, true = (own.take([first, first + 1], axis) for own in (counts, truth))
+        x = blorc.deconvolve(thin, psf).x
+        assert rms(x, true) < 1.03 * rms(thin, true) and x.sum() == pytest.approx(thin.sum(), rel=0.05)
+
+
+def test_a_psf_is_mended_as_by_the_command():
+    plain = blorc.deconvolve(COUNTS, PSF).x
+    np.testing.assert_allclose(blorc.deconvolve(COUNTS, np.fft.ifftshift(PSF)).x, plain, rtol=1e-4)
+    for psf in (np.pad(PSF, [(0, 14), (10, 0)]), np.pad(PSF, 8) + 0.2):
+        assert rms(blorc.deconvolve(COUNTS, psf).x, TRUTH) < 1.02 * rms(plain, TRUTH)
 
 
 @pytest.mark.slow

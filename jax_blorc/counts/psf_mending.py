@@ -15,7 +15,16 @@ NEGLIGIBLE = 0.01  # Of the whole.
 SAME_SPACING, MOST_RESAMPLING = 0.02, 6.0
 
 
-def unwrapped(psf: np.ndarray) -> Mended:
+def mended(psf: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """Centred on the sample `size // 2`, without its background and the zeros round it; and what that changed."""
+    changes = []
+    for mend in (_unwrapped, _without_background, _centred, _trimmed):
+        psf, change = mend(psf) if psf.any() else (psf, None)
+        changes += [change] if change else []
+    return psf, changes
+
+
+def _unwrapped(psf: np.ndarray) -> Mended:
     """For an FFT, a PSF is stored with its centre on the first sample, and its left half at the far end."""
     core = np.maximum(psf - np.median(psf) - 0.1 * np.ptp(psf), 0)
     if not core.any() or max(psf.shape) < 3:
@@ -29,7 +38,7 @@ def unwrapped(psf: np.ndarray) -> Mended:
     return psf, None
 
 
-def without_background(psf: np.ndarray) -> Mended:
+def _without_background(psf: np.ndarray) -> Mended:
     """A measured bead lies on a level floor, which would count as a very wide blur, and that floor is noisy."""
     spans = [np.abs(np.linspace(-1, 1, size)) * (size >= LEAST_SIDE) for size in psf.shape]
     radius = functools.reduce(np.maximum.outer, spans)
@@ -45,7 +54,7 @@ def without_background(psf: np.ndarray) -> Mended:
     return spot, f"the PSF lies on a background of {level:.4g} with noise of {noise:.2g}, which is removed"
 
 
-def centred(psf: np.ndarray) -> Mended:
+def _centred(psf: np.ndarray) -> Mended:
     """A PSF that lies beside its middle sample would move the result by as much."""
     offset, spread = _moments(np.abs(psf))
     steps = np.rint(offset).astype(int)
@@ -56,6 +65,11 @@ def centred(psf: np.ndarray) -> Mended:
         )
         return padded, f"{distance}, so it is centred"
     return psf, f"{distance}, so the result moves by as much" if np.abs(offset).max() >= 1.5 else None
+
+
+def _trimmed(psf: np.ndarray) -> Mended:
+    spares = (min(used.min(), size - 1 - used.max()) for size, used in zip(psf.shape, np.nonzero(psf), strict=True))
+    return psf[tuple(slice(spare, -spare or None) for spare in spares)], None
 
 
 def resampled(psf: np.ndarray, own: tuple[float, ...], wanted: tuple[float, ...]) -> Mended:
