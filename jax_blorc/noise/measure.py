@@ -45,6 +45,7 @@ def measure_noise(
         channel_axis: The axis of colour or other channels.
         white: Take the noise to be white and the same at every intensity, and measure only its levels.
         guard: If what was measured may be part of the scene, warn and return only the white noise that is certain.
+            It also leaves out the flashes and hot pixels of images.
 
     Correlation is measured in images and series. The noise of volumes is taken to be white.
     """
@@ -56,6 +57,7 @@ def measure_noise(
 
 def noise_of(channels: np.ndarray, white: bool = False, guard: bool = True, **kind: bool) -> Noise:
     """Of a (channels, stack, *signal) array. `kind` is for `readings_of`."""
+    channels = without_spikes(channels) if guard else channels
     noise, cautious, doubt = readings_of(channels, white, guard and not white, **kind)
     if channels.ndim == 3 and not white and any(colours := [colour_of(channel, guard) for channel in channels]):
         return _with_colours(cautious, colours)
@@ -96,7 +98,6 @@ def readings_of(
     Without `has_scene` the data may be a blank frame. With `is_mosaic` the channels are the four planes of one.
     """
     axes = channels.ndim - 2
-    channels = without_spikes(channels)
     octaves = [octave for octave in range(OCTAVES if axes == 2 else 1) if windows_fit(channels.shape[1:], octave)]
     windows = [[Windows.of(channel, octave) for channel in channels] for octave in octaves if axes > 1]
     as_white = functools.partial(_noise_in, channels, windows, white, may_be_blurred=False, correlated=False)
