@@ -45,7 +45,6 @@ def measure_noise(
         channel_axis: The axis of colour or other channels.
         white: Take the noise to be white and the same at every intensity, and measure only its levels.
         guard: If what was measured may be part of the scene, warn and return only the white noise that is certain.
-            It also leaves out the flashes and hot pixels of images.
 
     Correlation is measured in images and series. The noise of volumes is taken to be white.
     """
@@ -57,7 +56,7 @@ def measure_noise(
 
 def noise_of(channels: np.ndarray, white: bool = False, guard: bool = True, **kind: bool) -> Noise:
     """Of a (channels, stack, *signal) array. `kind` is for `readings_of`."""
-    channels = without_spikes(channels) if guard else channels
+    channels = without_spikes(channels)
     noise, cautious, doubt = readings_of(channels, white, guard and not white, **kind)
     if channels.ndim == 3 and not white and any(colours := [colour_of(channel, guard) for channel in channels]):
         return _with_colours(cautious, colours)
@@ -96,6 +95,7 @@ def readings_of(
     """The noise as it appears, as much of it as the `guard` is sure of, and why those differ.
 
     Without `has_scene` the data may be a blank frame. With `is_mosaic` the channels are the four planes of one.
+    Checkpoints hold a checksum of data that was scaled by the first reading, so a change to it stops them resuming.
     """
     axes = channels.ndim - 2
     octaves = [octave for octave in range(OCTAVES if axes == 2 else 1) if windows_fit(channels.shape[1:], octave)]

@@ -16,11 +16,11 @@ from jax_blorc.model_training.calibration import calibrate
 from jax_blorc.model_training.decorrelating import decorrelated
 from jax_blorc.model_training.fit_model import CROP, TAPS, fit_model
 from jax_blorc.model_training.pairing import assumes_white_noise, pairing
-from jax_blorc.noise import measure_noise
+from jax_blorc.noise.measure import readings_of
 from jax_blorc.noise.white import unguarded_estimate
 from jax_blorc.reweighting.reweighted import Reweighted
 from jax_blorc.reweighting.scheme import as_scheme
-from jax_blorc.stacks.layout import KINDS
+from jax_blorc.stacks.layout import KINDS, Layout
 from jax_blorc.storage.atomic import check_writable
 from jax_blorc.storage.checkpoint import load_checkpoint, save_checkpoint
 from jax_blorc.storage.model_file import save
@@ -133,7 +133,7 @@ def _at_unit_noise(item: Item, white: bool) -> Item:
             level = unguarded_estimate(item.values, item.axes, item.channel_axis)
             finding = f"sigma {level:.4g}; taken to be white, as in the checkpoint"
         else:
-            noise = measure_noise(item.values, axes=item.axes, channel_axis=item.channel_axis, guard=False)
+            noise = readings_of(Layout.of(item.values, item.axes, item.channel_axis).channels, guard=False)[0]
             level, finding = float(noise.level.mean()), str(noise)
     if not level:
         raise FileError(f"{item.label}: shows no noise; leave it out, or give it as --clean")
