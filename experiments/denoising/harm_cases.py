@@ -157,6 +157,26 @@ def heading(random: Generator) -> np.ndarray:
     return 25 * signal.lfilter([0.14], [1, -0.99], random.normal(size=LENGTH)) % 360
 
 
+def power_law(random: Generator, length: int, slope: float) -> np.ndarray:
+    """Cut from a longer series, so that it is not periodic."""
+    spectrum = np.fft.rfft(random.normal(size=4 * length))
+    return np.fft.irfft(spectrum * np.arange(1, len(spectrum) + 1) ** (-slope / 2))[:length]
+
+
+def rough_cases(length: int) -> dict[str, Case]:
+    """Series that are rough at the finest scale, and two that are not, which show what caution costs."""
+    time = np.arange(length)
+    scenes = {
+        "pink noise": lambda random: power_law(random, length, 1),
+        "power law of 1.5": lambda random: power_law(random, length, 1.5),
+        "random walk": lambda random: np.cumsum(random.normal(size=length)),
+        "autoregressive, 0.8": lambda random: signal.lfilter([1], [1, -0.8], random.normal(size=length)),
+        "steps": lambda random: random.normal(size=length)[(time + random.integers(25)) // 25],
+        "slow wave": lambda random: np.sin(time / random.uniform(5, 15) + random.uniform(0, 7)),
+    }
+    return {name: Case(scene, white) for name, scene in scenes.items()}
+
+
 CASES = {
     "crowded spots, photons": Case(spots, photons),
     "sharp spots": Case(lambda random: spots(random, 0.1, 0.7), white),

@@ -116,6 +116,11 @@ def harm_scenes() -> Score:
     return {"worst gain, dB": min(gains), "mean gain, dB": np.mean(gains)}
 
 
+def rough_series() -> Score:
+    gains = np.array([list(harm.rough_gains(length, range(12)).values()) for length in harm.ROUGH_LENGTHS])
+    return {"mean loss, dB": -np.minimum(gains, 0).mean(), "mean gain, dB": gains.mean()}
+
+
 def simulated_measurements() -> Score:
     random, clean = np.random.default_rng(0), np.float32(_pictures())[:, :96, :96]
     coils = blorc.Coils(np.ones((1, 96, 96), np.complex64), random.random((96, 96)) < 0.5)
@@ -165,6 +170,7 @@ SCORES: dict[str, Callable[[], Score]] = {
     },
     "tuning problems": tuning_problems,
     "harm scenes": harm_scenes,
+    "rough series": rough_series,
     "simulated measurements": simulated_measurements,
     "training runs": training_runs,
 }

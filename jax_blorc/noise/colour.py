@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_blorc.noise.differences import robust_spread
+from jax_blorc.noise.roughness import is_power_law
 
 # Where a series' spectrum is stated, with the Nyquist frequency at 1: the lowest, and the middles of the top octaves.
 SERIES_FREQUENCIES = np.array([0.03, 0.09, 0.18, 0.35, 0.75])
@@ -28,6 +29,7 @@ BURST, BURST_SHARES, RISES_UNDER_BURSTS = 4.5, (0.02, 0.2), (1.35, 1.05)
 DOUBT = 2.0  # Standard errors that are added to that rise. Fitted on coloured series.
 # Its variance over that of the continued spectrum. Below the second, a warning goes with it. Fitted on coloured series.
 LEAST_SCENE, CLEAR_SCENE = 2.2, 3.0
+LEAST_SCENE_IF_POWER_LAW = 7.0  # Rough signals reach less by chance. Fitted on rough series.
 MOST_SKEW, MOST_OUTLIERS = 0.25, 0.06  # Fitted on coloured series.
 
 
@@ -59,7 +61,11 @@ def colour_of(planes: np.ndarray, guard: bool = True) -> Colour | None:
     if variance_of(spectrum) < LEAST_SHARE**2 * series.var() or not _is_gaussian(series):
         return None
     scene = _scene(series, octaves, spectrum)
-    return Colour(unit * spectrum, scene > CLEAR_SCENE) if scene > LEAST_SCENE else None
+    # Jumps have the spectrum of a power law too.
+    may_be_rough = scene <= LEAST_SCENE_IF_POWER_LAW and _share_of_bursts(series, 32) < BURST_SHARES[1]
+    if scene <= LEAST_SCENE or (may_be_rough and is_power_law(series)):
+        return None
+    return Colour(unit * spectrum, scene > CLEAR_SCENE)
 
 
 def series_amplitude(spectrum: np.ndarray, frequency: np.ndarray) -> np.ndarray:
@@ -78,7 +84,7 @@ def _octaves(series: np.ndarray) -> Octaves:
     error = 0.7 / np.sqrt(len(series) >> np.arange(1, count + 1))
 
     def floor(octave: int) -> float:
-        in_time = min(robust_spread(_responses(series, 2**octave, taps)) for taps in (STEPS, CURVES))
+        in_time = min(robust_spread(block_responses(series, 2**octave, taps)) for taps in (STEPS, CURVES))
         # The power of noise is exponential, with a median of ln 2 times its mean. A median also skips the peaks.
         in_band = np.median(power[len(power) >> (octave + 1) : len(power) >> octave]) / math.log(2)
         return min(in_time, math.sqrt(in_band) * (1 + 3 * error[octave]))
@@ -86,7 +92,7 @@ def _octaves(series: np.ndarray) -> Octaves:
     return Octaves(np.array(list(map(floor, range(count)))), error)
 
 
-def _responses(series: np.ndarray, width: int, taps: np.ndarray) -> np.ndarray:
+def block_responses(series: np.ndarray, width: int, taps: np.ndarray) -> np.ndarray:
     """Differences of the sums of neighbouring blocks of this `width`, which keep the level of white noise."""
     sums = np.cumsum(np.r_[0, series])
     blocks, length = sums[width:] - sums[:-width], len(series) - len(taps) * width + 1
@@ -95,13 +101,13 @@ def _responses(series: np.ndarray, width: int, taps: np.ndarray) -> np.ndarray:
 
 
 def _is_tilted(series: np.ndarray, octaves: Octaves) -> bool:
-    highest = robust_spread(_responses(series, 1, np.diff(np.eye(13), 12)[:, 0]))
+    highest = robust_spread(block_responses(series, 1, np.diff(np.eye(13), 12)[:, 0]))
     return octaves.floor[1] > highest * math.exp(max(LEAST_TILT, 5 * octaves.error[1]))
 
 
 def _is_gaussian(series: np.ndarray) -> bool:
     """Crowded peaks are skewed, and crowded jumps leave many outliers."""
-    bends = _responses(series, 2, np.array([1.0, -2, 1]))
+    bends = block_responses(series, 2, np.array([1.0, -2, 1]))
     usual = bends[np.abs(bends) <= 4 * robust_spread(bends)]
     skew = np.mean((usual - usual.mean()) ** 3) / (usual.std() ** 3 or 1)
     return bool(abs(skew) < MOST_SKEW and len(usual) > (1 - MOST_OUTLIERS) * len(bends))
@@ -134,6 +140,6 @@ def _scene(series: np.ndarray, octaves: Octaves, spectrum: np.ndarray) -> float:
 
 
 def _share_of_bursts(series: np.ndarray, width: int) -> float:
-    responses = _responses(series, width, STEPS)
+    responses = block_responses(series, width, STEPS)
     squares = (responses - np.median(responses)) ** 2
     return float(np.sum(squares[squares > (BURST * robust_spread(responses)) ** 2]) / squares.sum())

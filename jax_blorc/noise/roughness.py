@@ -1,7 +1,8 @@
-"""White noise beneath a series that is rough at every scale, so that its spectrum never reaches the noise's floor."""
+"""Series that are rough at every scale, so that their spectrum never reaches the floor of the white noise beneath."""
 
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,45 @@ MODEL_ERROR = 0.03  # In the logarithm of a band, however long the series. Fitte
 WORST_FIT = 2.0  # χ² for each band. Fitted on synthetic series.
 # The variance of the differences that the spectrum predicts, over their robust variance.
 MOST_BURSTS = 1.25  # Fitted on synthetic series.
+
+RAMP = 0.2  # The share of a series that is tapered at each end. Fitted on rough series.
+LINE = 12.0  # Over the median power of its band. Clipping there takes 3% from noise.
+BAND_ERROR = 0.06  # In the logarithm of a band's mean power, however long the series. Fitted on rough series.
+ALL_OCTAVES = 2 ** np.r_[-10:-5, -5:-0.9:0.5]  # The edges of bands, in cycles per sample.
+PLAIN_SLOPES = np.arange(0.7, 2.3, 0.05)
+
+
+class Bands(NamedTuple):
+    power: np.ndarray  # The mean. White noise gives its variance.
+    shape: np.ndarray  # Of the gamma distribution of that mean.
+    frequency: np.ndarray
+
+
+def band_powers(steps: np.ndarray, edges: np.ndarray) -> Bands:
+    """Of the series that have these (stack, length - 1) differences. Spectral lines are clipped."""
+    # A series that ends level can be mirrored without a kink. A full taper would waste half of its samples.
+    length = steps.shape[1] + 1
+    distance = np.minimum(np.arange(1, length), np.arange(length - 1, 0, -1))
+    taper = np.sin(np.pi / 2 * np.minimum(distance / (RAMP * length), 1)) ** 2
+    series = np.pad(np.cumsum(steps * taper[None], axis=1), [(0, 0), (1, 0)])
+    power = np.abs(np.fft.rfft(np.hstack([series, series[:, ::-1]]))[:, :length]) ** 2 / (2 * taper @ taper)
+    frequency = np.arange(length) / (2 * length)
+    band = np.digitize(frequency, edges[edges * length >= 1])
+    members = [band == index for index in np.unique(band[band > 0])]
+    return Bands(
+        np.array([np.minimum(power[:, member], LINE * np.median(power[:, member])).mean() for member in members]),
+        np.array([1 / (2 / power[:, member].size + BAND_ERROR**2) for member in members]),
+        np.array([frequency[member].mean() for member in members]),
+    )
+
+
+def is_power_law(series: np.ndarray) -> bool:
+    """Whether one power law, from pink noise to a random walk, and white noise explain all of its spectrum."""
+    power, shape, frequency = band_powers(np.diff(series)[None], ALL_OCTAVES)
+    laws = np.array([base**-slope for base in (2 * frequency, np.sin(np.pi * frequency)) for slope in PLAIN_SLOPES])
+    ratios = power[None, None] / (NOISE_SHARES[:, None, None] + (1 - NOISE_SHARES[:, None, None]) * laws[None])
+    ratios /= np.average(ratios, axis=-1, weights=shape, keepdims=True)
+    return bool(np.min(-2 * np.log(ratios) @ shape) < WORST_FIT * len(power))
 
 
 def variance_beneath(power: np.ndarray, frequency: np.ndarray, samples: int) -> float:
@@ -55,14 +95,14 @@ def _constant_part(levels: np.ndarray, centres: np.ndarray, weights: np.ndarray)
     Many such sums fit nearly as well, so each counts by its likelihood.
     """
     shares = NOISE_SHARES[:, None, None]
-    misfits = np.log(levels / (shares + (1 - shares) * _power_laws(centres)))
+    misfits = np.log(levels / (shares + (1 - shares) * power_laws(centres)))
     log_scales = np.average(misfits, axis=-1, weights=weights, keepdims=True)
     costs = (misfits - log_scales) ** 2 @ weights
     likelihoods, constants = np.exp((costs.min() - costs) / 2), (shares * np.exp(log_scales))[..., 0]
     return float(np.average(constants, weights=likelihoods)), costs.min()
 
 
-def _power_laws(frequency: np.ndarray) -> np.ndarray:
+def power_laws(frequency: np.ndarray) -> np.ndarray:
     """(laws, frequencies), each 1 at the highest frequency. Sums of samples, such as a random walk, follow the sine."""
     laws = itertools.product((2 * frequency, np.sin(np.pi * frequency)), CORNERS, SLOPES)
     return np.array([(np.hypot(share, corner) / np.hypot(1, corner)) ** -slope for share, corner, slope in laws])

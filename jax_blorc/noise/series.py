@@ -21,7 +21,7 @@ def series_level(planes: np.ndarray) -> float:
     Jumps barely touch the differences of neighbours but lift the whole spectrum. An oscillation does the
     opposite, and a rough signal lifts both. All can only add, so the lowest reading counts.
     """
-    planes = _informative(planes)
+    planes = informative(planes)
     spread = robust_spread(neighbour_differences(planes))
     return _spectral_floor(planes, spread) if spread else 0.0
 
@@ -30,7 +30,7 @@ def series_curve(planes: np.ndarray) -> Curve | None:
     """None if the noise is the same at every intensity, as far as the series can show."""
     if planes.size < 3 * LEAST_IN_BIN:
         return None
-    planes = _informative(planes)
+    planes = informative(planes)
     if planes.shape[1] < NEIGHBOURHOOD:
         return None
     windows, centre = complete_windows(planes, (NEIGHBOURHOOD,)), NEIGHBOURHOOD // 2
@@ -48,7 +48,7 @@ def series_curve(planes: np.ndarray) -> Curve | None:
     return None if curve is None or (spread and _spectral_floor(planes, spread) < spread) else curve
 
 
-def _informative(planes: np.ndarray) -> np.ndarray:
+def informative(planes: np.ndarray) -> np.ndarray:
     """Each series without its gaps and constant stretches, padded at the end with NaN."""
     kept = [_without_constant_stretches(series[~np.isnan(series)]) for series in planes]
     packed = np.full((len(kept), max(map(len, kept))), np.nan, np.result_type(planes.dtype, np.float32))

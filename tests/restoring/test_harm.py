@@ -1,5 +1,7 @@
 """`restore`, given nothing, leaves no data worse than it was without saying so."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -140,3 +142,32 @@ def test_a_quantity_keeps_its_unit(rng):
     np.testing.assert_allclose(result.value, blorc.restore(SERIES, noisy, sigma=0.2), rtol=1e-5)
     with pytest.raises(units.UnitConversionError):
         blorc.restore(SERIES, noisy * units.Jy, sigma=0.2 * units.m)
+
+
+@pytest.mark.partly_slow
+@pytest.mark.parametrize("length", [300, 40, 150, 1000])
+@pytest.mark.parametrize("name", ["pink noise", "power law of 1.5", "random walk", "autoregressive, 0.8"])
+def test_a_rough_series_is_not_made_worse(name, length):
+    """Now and then such a series has a flat spectrum by chance, and nothing can tell it from noise."""
+    case = harm_cases.rough_cases(length)[name]
+    gains = np.array([harm.gain(case, harm.LEVELS[seed % 3], seed)[0] for seed in range(21)])
+    assert np.sum(gains < -0.2) <= 1
+
+
+@pytest.mark.parametrize(
+    ("name", "length", "least"), [("steps", 150, 8), ("slow wave", 300, 8), ("random walk", 600, 3)]
+)
+def test_a_short_series_that_shows_its_noise_is_denoised(name, length, least):
+    assert np.mean([harm.gain(harm_cases.rough_cases(length)[name], 0.4, seed)[0] for seed in range(4)]) > least
+
+
+def test_short_series_show_together_what_none_shows_alone(rng):
+    walks = np.cumsum(rng.normal(size=(200, 50)), axis=1)
+    assert blorc.measure_noise(rng.normal(walks, 1.5), axes=1).level == pytest.approx([1.5], rel=0.15)
+    with warnings.catch_warnings(action="ignore", category=blorc.HarmWarning):
+        assert blorc.measure_noise(rng.normal(walks, 0.1), axes=1).level < 0.14
+
+
+@pytest.mark.filterwarnings("ignore:What was measured")
+def test_a_power_law_is_not_correlated_noise(rng):
+    assert sum(not blorc.measure_noise(harm_cases.power_law(rng, 1000, 1.5)).white for _ in range(200)) <= 1

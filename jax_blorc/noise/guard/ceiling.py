@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jax_blorc.noise.curve import Curve
+from jax_blorc.noise.guard.rough import certain_level
 from jax_blorc.noise.guard.tiles import FEATURELESS, FLAT, LOPSIDED, QuietTiles
 from jax_blorc.noise.windows import Windows, complete_windows, quietest, sample_windows
 
@@ -57,11 +58,15 @@ def of_mosaic(planes: np.ndarray, curves: list[Curve]) -> float:
 
 def of_series(series: np.ndarray, level: float) -> float:
     """For a (stack, length) array."""
-    if not level or series.shape[1] < SEGMENT or series.size < 4 * SEGMENT:
+    if not level:
         return 1.0
+    # Removing up to twice the true variance does no harm.
+    harmless = math.sqrt(2) * certain_level(series) / level
+    if series.shape[1] < SEGMENT or series.size < 4 * SEGMENT:
+        return harmless
     # That error holds the noise of the neighbours too, so the true level lies well below it.
     error = _held_out_error(series) / level
-    return min(_quietest_band(series) / level, error / 3 if error < 0.8 else math.inf)
+    return min(harmless, _quietest_band(series) / level, error / 3 if error < 0.8 else math.inf)
 
 
 def _quietest_direction(tiles: QuietTiles) -> float:
