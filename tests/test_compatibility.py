@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from skimage import data
 
 import jax_blorc as blorc
 from jax_blorc.cli import main
@@ -27,6 +28,15 @@ def test_old_training_on_noisy_data_resumes():
     model = blorc.fit_model(noisy=[RESULTS["series"]], key=jax.random.key(0), steps=102, crop=32, resume=saved)
     assert len(saved.history.loss) == 1 and len(model.history.loss) == 2
     np.testing.assert_allclose(model.W.filters, RESULTS["series_filters"], atol=5e-3)
+
+
+@pytest.mark.slow
+def test_old_training_on_an_image_with_spikes_resumes():
+    noisy = np.random.default_rng(0).normal(data.camera()[100:228, 200:328], 8)
+    noisy[5::40, 7::30] += 150
+    saved, W = blorc.load_checkpoint(FIXTURES / "checkpoint-v1-spikes.npz"), blorc.transforms.dct_filters((2, 2), 8.0)
+    model = blorc.fit_model(noisy=[noisy], key=jax.random.key(0), W=W, steps=102, crop=12, batch_size=1, resume=saved)
+    assert len(model.history.loss) == 2
 
 
 def test_an_old_run_of_the_command_resumes(tmp_path, monkeypatch):
