@@ -11,7 +11,7 @@ from experiments import common
 from experiments.denoising.harm_cases import CASES, UNDECIDABLE, Case, rough_cases, wrapped
 
 LEVELS = (0.03, 0.1, 0.4)  # Of the noise, over the scene's standard deviation.
-ROUGH_LENGTHS = (100, 300, 1000)
+ROUGH_LENGTHS = (100, 300, 1000, 3000)
 
 
 def gain(case: Case, level: float, seed: int) -> tuple[float, bool]:
@@ -60,7 +60,7 @@ def _rough_table(seeds: range) -> dict[str, dict[str, float]]:
 def main(argv: list[str] | None = None) -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--seeds", nargs="+", type=int, default=[100, 101, 102], help="each gives one draw of a case")
-    parser.add_argument("--rough", action="store_true", help="short rough series instead, in 30 draws of each")
+    parser.add_argument("--rough", action="store_true", help="rough series instead, in 30 draws of each")
     arguments = parser.parse_args(argv)
     if arguments.rough:
         common.report(arguments, "harm_rough", _rough_table(range(100, 101 if arguments.quick else 130)))
