@@ -10,6 +10,7 @@ import numpy as np
 from jax_blorc.noise.colour import Colour, colour_of, variance_of
 from jax_blorc.noise.curve import Curve, fitted_curve, window_readings
 from jax_blorc.noise.description import Noise
+from jax_blorc.noise.guard.spikes import without_spikes
 from jax_blorc.noise.guard.verdict import guarded, guarded_mosaic, is_considerable
 from jax_blorc.noise.mixing import mix_of_related, mixed, shares_noise
 from jax_blorc.noise.series import series_curve
@@ -23,7 +24,6 @@ from jax_blorc.noise.spectrum import (
     power_of,
     white_floor,
 )
-from jax_blorc.noise.spikes import without_spikes
 from jax_blorc.noise.white import white_level
 from jax_blorc.noise.windows import Windows, complete_windows, windows_fit
 from jax_blorc.stacks.harm import HarmWarning

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from jax_blorc.noise.differences import neighbour_differences, robust_spread
+from jax_blorc.noise.guard.spikes import without_spikes
 from jax_blorc.noise.mixing import colour_mix, mixed
 from jax_blorc.noise.series import series_level
-from jax_blorc.noise.spikes import without_spikes
 from jax_blorc.noise.windows import SIDE, complete_windows
 from jax_blorc.stacks.layout import Layout
 from jax_blorc.transforms import dct_basis

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from jax_blorc.noise.description import Noise, curve_of
-from jax_blorc.noise.spikes import without_spikes
+from jax_blorc.noise.guard.spikes import without_spikes
 from jax_blorc.noise.white import white_level
 from jax_blorc.restoring.components import Restored, Restorer, Sigma
 from jax_blorc.stacks.gaps import bridged
