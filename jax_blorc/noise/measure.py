@@ -10,6 +10,7 @@ import numpy as np
 from jax_blorc.noise.colour import Colour, colour_of, variance_of
 from jax_blorc.noise.curve import Curve, fitted_curve, window_readings
 from jax_blorc.noise.description import Noise
+from jax_blorc.noise.guard.spikes import without_spikes
 from jax_blorc.noise.guard.verdict import guarded, guarded_mosaic, is_considerable
 from jax_blorc.noise.mixing import mix_of_related, mixed, shares_noise
 from jax_blorc.noise.series import series_curve
@@ -55,6 +56,7 @@ def measure_noise(
 
 def noise_of(channels: np.ndarray, white: bool = False, guard: bool = True, **kind: bool) -> Noise:
     """Of a (channels, stack, *signal) array. `kind` is for `readings_of`."""
+    channels = without_spikes(channels)
     noise, cautious, doubt = readings_of(channels, white, guard and not white, **kind)
     if channels.ndim == 3 and not white and any(colours := [colour_of(channel, guard) for channel in channels]):
         return _with_colours(cautious, colours)
@@ -93,6 +95,7 @@ def readings_of(
     """The noise as it appears, as much of it as the `guard` is sure of, and why those differ.
 
     Without `has_scene` the data may be a blank frame. With `is_mosaic` the channels are the four planes of one.
+    Checkpoints hold a checksum of data that was scaled by the first reading, so a change to it stops them resuming.
     """
     axes = channels.ndim - 2
     octaves = [octave for octave in range(OCTAVES if axes == 2 else 1) if windows_fit(channels.shape[1:], octave)]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jax_blorc.noise.differences import neighbour_differences, robust_spread
+from jax_blorc.noise.guard.spikes import without_spikes
 from jax_blorc.noise.mixing import colour_mix, mixed
 from jax_blorc.noise.series import series_level
 from jax_blorc.noise.windows import SIDE, complete_windows
@@ -27,6 +28,7 @@ def estimate_noise(data: Any, *, axes: int | None = None, channel_axis: int | No
     if not any(varying):
         return 0.0
     channels = channels if all(varying) else channels[np.array(varying)]
+    channels = without_spikes(channels)
     saturated = _saturated(channels)
     return _root_mean_square([white_level(mixed(row, channels), saturated) for row in colour_mix(channels)])
 
