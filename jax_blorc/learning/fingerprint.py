@@ -1,6 +1,7 @@
 """Summaries of a run's data and settings, by which a checkpoint is matched to its run."""
 
 import math
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +19,7 @@ from jax_blorc.solver.options import Options
 
 DETAILS = "details"  # Settings that are compared only where both runs have them, since a checkpoint may predate one.
 ROUGHLY = "summary of the "
+START = "starting point"
 ROUNDING = 1e-6  # Relative to an array's norm: a few units in the last place of every float32 number.
 PATTERNS, CHUNK = 3, 2**22
 
@@ -90,6 +92,20 @@ def _differ_by_rounding(old: Any, new: Any) -> bool:
         )
     except (TypeError, ValueError, LookupError):  # A run has no summary, or a damaged one.
         return False
+
+
+def _same_structure(saved: dict[str, Any], present: dict[str, Any]) -> bool:
+    """Whether the starts' arrays have the same shapes, and the same dtypes where a summary records them."""
+    shapes = [re.sub(r":\w+", "", str(run.get(START))) for run in (saved, present)]
+    old, new = (_summary(run, START) for run in (saved, present))
+    try:
+        return shapes[0] == shapes[1] and (not (old and new) or [own[0] for own in old] == [own[0] for own in new])
+    except (TypeError, LookupError):  # A damaged summary.
+        return False
+
+
+def _summary(run: dict[str, Any], name: str) -> Any:
+    return (run.get(DETAILS) or {}).get(ROUGHLY + name)
 
 
 def of_fields(name: str, tree: Any) -> dict[str, Any]:
@@ -170,11 +186,12 @@ def check_same(saved: dict[str, Any], present: dict[str, Any]) -> None:
             shared = {key: own for key, own in value.items() if key in (old or {}) and not key.startswith(ROUGHLY)}
             check_same(old or {}, shared)
             continue
-        if isinstance(value, list) and isinstance(old, list) and len(old) == len(value):
+        if name == START:  # The checkpoint replaces its values, which another release may round differently.
+            same = _same_structure(saved, present)
+        elif isinstance(value, list) and isinstance(old, list) and len(old) == len(value):
             same = np.allclose(old, value, rtol=1e-3 if name == "optimizer" else 1e-4, atol=0)
         else:
-            summaries = ((run.get(DETAILS) or {}).get(ROUGHLY + name) for run in (saved, present))
-            same = old == value or _differ_by_rounding(*summaries)
+            same = old == value or _differ_by_rounding(_summary(saved, name), _summary(present, name))
         if not same:
             values = f" ({old} then, {value} now)" if isinstance(value, int | float) or "." in name else ""
             raise ValueError(

@@ -63,5 +63,22 @@ def test_what_another_device_would_round_differently_still_resumes(rng, tmp_path
     np.testing.assert_array_equal(resumed.W, saved.W)
     with pytest.raises(ValueError, match="its data"):
         run(start, noisy + np.float32(1e-3) * (np.arange(72) == 5).reshape(6, 12), resume=saved)
-    with pytest.raises(ValueError, match="its starting point"):
-        run(start[::-1], noisy, resume=saved)
+    np.testing.assert_array_equal(run(start[::-1], noisy, resume=saved).W, saved.W)
+    for other in (start[1:], np.float64(start)):
+        with pytest.raises(ValueError, match="its starting point"):
+            run(other, noisy, resume=saved)
+
+
+def test_a_released_run_from_a_start_that_now_rounds_differently_resumes():
+    """Commit 6abba89 saved it after one epoch."""
+    rng = np.random.default_rng(0)
+    clean = np.repeat(rng.normal(size=(4, 3)), 4, axis=1).round(3)
+    pairs = np.float32(clean), np.float32(rng.normal(clean, 0.2).round(3))
+    saved = blorc.load_checkpoint(Path(__file__).parents[1] / "fixtures" / "checkpoint-v1-reweighted.npz")
+    with jax.enable_x64(False):
+        start = blorc.Reweighted.create(
+            blorc.transforms.dct_filters((4,), 0.2), 0.2, key=jax.random.key(1), passes=1, hidden=2
+        )
+        resumed = blorc.fit(start, *pairs, key=jax.random.key(0), epochs=3, resume=saved)
+    assert len(saved.history.loss) == 1
+    np.testing.assert_allclose(resumed.history.loss, [0.1642386, 0.1627871, 0.1608841], rtol=1e-4)
