@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jax_blorc import trends
+from jax_blorc.numerics.times import as_times, kind_of_times
 from jax_blorc.solver.api import solve
 from jax_blorc.solver.options import Solution
 from jax_blorc.transforms import trend
@@ -20,7 +21,8 @@ from jax_blorc.tuning.tune import tune
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
     from sklearn.exceptions import ConvergenceWarning
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils import _safe_indexing
+    from sklearn.utils.validation import check_array, check_consistent_length, check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError('jax_blorc.estimators needs scikit-learn: pip install "jax-blorc[sklearn]"') from error
 
@@ -64,10 +66,11 @@ class TrendFilter(RegressorMixin, BaseEstimator):
     Args:
         alpha: The strength, or None to choose it by cross-validation.
         degree: Of the pieces.
-        column: The index of the times among the features. They may be unsorted or repeated.
+        column: The index of the times among the features. They may be unsorted or repeated. They are numbers, or
+            dates or durations, which count in seconds.
 
     Attributes:
-        times_, values_: The distinct times, and the fit there.
+        times_, values_: The distinct times, as dates if X has dates, and the fit there.
         knots_: The times at which the pieces meet.
         alpha_: The strength that was used.
     """
@@ -76,9 +79,11 @@ class TrendFilter(RegressorMixin, BaseEstimator):
         self.alpha, self.degree, self.column = alpha, degree, column
 
     def fit(self, X: Any, y: Any) -> Self:
-        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
-        times = X[:, self.column]
-        self.times_, first = np.unique(times, return_index=True)
+        y = validate_data(self, y=y, y_numeric=True)
+        times = self._times(X, reset=True)
+        check_consistent_length(times, y)
+        first = np.unique(as_times("X", times), return_index=True)[1]
+        self.times_ = np.asarray(times)[first]
         with jax.enable_x64(True):
             solution, self.alpha_ = _fitted(trend(times, self.degree), y, None, self.alpha)
         self.values_, self.knots_ = np.asarray(solution.x)[first], trends.knots(times, solution.sign)
@@ -87,9 +92,20 @@ class TrendFilter(RegressorMixin, BaseEstimator):
     def predict(self, X: Any, derivative: int = 0) -> np.ndarray:
         """The fit, or this `derivative` of it in time."""
         check_is_fitted(self)
-        at = validate_data(self, X, dtype=np.float64, reset=False)[:, self.column]
+        at = self._times(X, reset=False)
         with jax.enable_x64(True):
             return np.array(trends.predict(self.times_, self.degree, self.values_, at, derivative=derivative))
+
+    def _times(self, X: Any, reset: bool) -> Any:
+        """scikit-learn would turn dates into counts of their own unit, and hide that times were float32."""
+        checks: dict[str, Any] = {"dtype": (np.float64, np.float32), "ensure_min_samples": 2 if reset else 1}
+        is_frame = hasattr(X, "columns")
+        table = X if is_frame else np.asarray(X)
+        if len(table.shape) != 2 or not (is_frame or table.dtype.kind in "OMm"):
+            return validate_data(self, X, reset=reset, **checks)[:, self.column]
+        validate_data(self, table, reset=reset, skip_check_array=True)
+        times = _safe_indexing(table, self.column, axis=1)
+        return check_array(times, ensure_2d=False, **checks) if kind_of_times(times) == "numbers" else times
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

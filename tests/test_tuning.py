@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from references import relative_error, rms, steps
 from scipy import ndimage
@@ -144,3 +145,25 @@ def test_the_freedom_of_a_logistic_lasso_is_its_number_of_features(rng):
     labels = 1.0 * (rng.logistic(2 * A[:, :3].sum(axis=1)) > 0)
     tuned = blorc.tune(np.eye(12), labels, A=A, datafit=blorc.datafits.Logistic(), folds=3)
     assert tuned.degrees_of_freedom == pytest.approx(np.count_nonzero(tuned.x), abs=0.01)
+
+
+def test_the_trend_estimator_reads_dates_in_any_unit_zone_or_table():
+    dates, y = np.datetime64("2024-03-01", "s") + 3600 * np.arange(30), np.abs(np.arange(30.0) - 12)
+    fitted = TrendFilter(1.0).fit(dates[:, None], y)
+    assert fitted.knots_[0] == dates[12]
+    for unit in ("h", "ns"):
+        np.testing.assert_allclose(fitted.predict(dates.astype(f"M8[{unit}]")[:, None]), y, atol=0.01)
+    with pytest.raises(TypeError, match="times are dates"):
+        fitted.predict([[1.7e9]])
+
+    zoned = pd.DatetimeIndex(dates, tz="UTC").as_unit("ns").tz_convert("Asia/Tokyo")
+    table = pd.DataFrame({"site": "a", "time": zoned, "hour": np.arange(30)})
+    for X in (table, table.to_numpy()):
+        other = TrendFilter(1.0, column=1).fit(X, y)
+        assert other.knots_[0] == zoned[12]
+        np.testing.assert_allclose(other.predict(X), fitted.values_)
+    in_utc = TrendFilter(1.0, column=1).fit(table, y).predict(table.assign(time=dates))
+    np.testing.assert_allclose(in_utc, fitted.values_)
+    assert TrendFilter(1e-3, column=2).fit(table, y).knots_[0] == 12
+    with pytest.raises(ValueError, match="rounded to float32"):
+        TrendFilter(1.0).fit(np.float32(1.7e9 + 60 * np.arange(30))[:, None], y)

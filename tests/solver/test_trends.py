@@ -117,3 +117,53 @@ def test_dates_give_knots_as_dates_and_slopes_for_each_second():
 def test_bad_times_are_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(("start", "step"), [(1.7e9, 1), (1.7e9, 60), (1.7e9, 3600), (-1.7e12, 1e6), (2020, 1e-4)])
+def test_times_that_float32_has_merged_or_shifted_are_refused(start, step):
+    exact, x = start + step * np.arange(50.0), np.ones(50, np.float32)
+    rounded = jnp.float32(exact)
+    for call in (
+        lambda: trend(rounded, 1),
+        lambda: trend(np.stack([np.arange(50, dtype=np.float32), rounded]), 0),
+        lambda: trends.knots(rounded, np.zeros(10)),
+        lambda: trends.predict(rounded, 1, x, exact),
+        lambda: trends.predict(exact, 1, x, rounded[3]),
+        lambda: jax.jit(lambda at: trends.predict(exact, 1, x, at))(rounded),
+    ):
+        with pytest.raises(ValueError, match=r"rounded to float32.*Subtract the first"):
+            call()
+    assert np.isnan(jax.jit(lambda times: trends.predict(times, 0, x, times))(rounded)).all()
+
+
+def test_traced_times_that_float32_has_shifted_are_invalid_input():
+    with jax.enable_x64(False):
+        times = jnp.asarray(np.add.outer([0, 1.7e9], 300.0 * np.arange(50)))
+        status = jax.jit(lambda times: blorc.solve(trend(times, 1), jnp.ones((2, 50))).status)(times)
+    assert status.tolist() == [0, blorc.Status.INVALID_INPUT]
+
+
+def test_ordinary_float32_times_are_accepted(rng):
+    for times in (
+        np.arange(10**6),
+        np.linspace(0, 1, 10**6),
+        rng.random(10**5),
+        rng.integers(60, size=500),
+        np.repeat(np.linspace(0, 1, 50), 3),
+        2000 + np.arange(3000) / 365.25,
+        rng.uniform(1990, 2020, 2000),
+        1e7 + np.arange(500),
+        2_460_000.5 + np.cumsum(rng.integers(3, size=500)),
+        1.7e9 + 86_400 * np.cumsum(rng.integers(3, size=500)),
+    ):
+        assert trend(np.float32(times), 1).shape == times.shape
+
+
+def test_dates_and_numbers_do_not_mix():
+    days, x = np.arange(4), np.arange(4.0)
+    dates = np.datetime64("2024-03-01") + days
+    for times, at in ((dates, 2.0), (days, dates), (dates, dates - dates[0]), (dates - dates[0], days)):
+        with pytest.raises(TypeError, match="cannot be read at"):
+            trends.predict(times, 1, x, at)
+    for at in (pd.Timestamp("2024-03-03 01:00", tz="Europe/Paris"), dates[2].item(), [pd.Timestamp(dates[2])]):
+        assert trends.predict(dates, 1, x, at) == 2

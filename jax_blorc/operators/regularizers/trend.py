@@ -11,7 +11,7 @@ from jax import Array
 from jax_blorc.numerics.arrays import Shape, as_floats, broadcast, is_known
 from jax_blorc.numerics.batch import ratio
 from jax_blorc.numerics.compensated import Pair
-from jax_blorc.numerics.times import as_times
+from jax_blorc.numerics.times import as_sample_times
 from jax_blorc.operators.regularizers.base import Regularizer
 
 
@@ -33,7 +33,7 @@ class Trend(Regularizer):
     def of(cls, times: Any, degree: Any, weight: Any) -> "Trend":
         if isinstance(degree, bool) or not isinstance(degree, int | np.integer) or degree < 0:
             raise ValueError(f"degree must be an integer ≥ 0, such as 1 for straight pieces, but is {degree!r}.")
-        times, ties = _distinct(as_times("times", times))
+        times, ties = _distinct(as_sample_times(times))
         if not times.ndim or times.shape[-1] < degree + 2:
             raise ValueError(
                 f"A trend of degree {degree} needs {degree + 2} distinct times, but they have shape {times.shape}."
