@@ -78,9 +78,10 @@ class Family(NamedTuple):
         return self._replace(datafit=dataclasses.replace(datafit, weights=datafit.weights * kept))
 
     def row_sizes(self) -> np.ndarray:
-        """About the norm of each weighted row."""
+        """About the norm of each weighted row. It is infinite for one that is held at zero."""
         noise = np.random.default_rng(0).normal(size=self.cold_start().x.shape)
-        return np.abs(np.asarray(self.W.apply(jnp.asarray(noise, self.y.real.dtype)), float) * np.asarray(self.weights))
+        sizes = np.abs(np.asarray(self.W.apply(jnp.asarray(noise, self.y.real.dtype)), float))
+        return sizes * np.where(sizes > 0, np.abs(np.asarray(self.weights)), 0)
 
     def likely_strength(self) -> np.ndarray:
         """At which the rows pull about as hard as the data would on a constant prediction."""
@@ -97,9 +98,10 @@ class Family(NamedTuple):
 
         force, sizes = largest_force(1.0), for_each_signal(self.row_sizes(), self.batch)
         force = force if force.all() else np.where(force > 0, force, largest_force(0.5))
-        if not sizes.any(axis=-1).all():
-            raise ValueError("W has no row with a weight, so there is no strength to choose.")
-        return np.where(force > 0, force, 1) / np.nanmedian(np.where(sizes > 0, sizes, np.nan), axis=-1)
+        responds = (sizes > 0) & (sizes < math.inf)
+        if not responds.any(axis=-1).all():
+            raise ValueError("W has no row with a weight above 0 and below inf, so there is no strength to choose.")
+        return np.where(force > 0, force, 1) / np.nanmedian(np.where(responds, sizes, np.nan), axis=-1)
 
 
 def for_each_signal(values: Any, batch: Shape) -> np.ndarray:

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jax_blorc.solver.options import WarmStart
+from jax_blorc.solver.options import Solution, WarmStart
 from jax_blorc.tuning.family import along, for_each_signal
 from jax_blorc.tuning.freedom import Fit, Fitter
-from jax_blorc.tuning.scores import Scorer, Scores
+from jax_blorc.tuning.scores import Losses, Scorer, Scores
 
 CLIMB, MOST_CLIMBS = 10.0, 30
 STEP, MOST_STEPS = 2.0, 100
@@ -16,6 +16,8 @@ BETWEEN = 2.0 ** (np.array([2, 1, -1, -2]) / 3)  # The strengths that are added 
 SETTLED = 0.05  # A step's change of Ax, over its distance from the best.
 FAR_WORSE = 0.2  # A score's excess over the best, in spreads of one sample's share.
 LONGEST_FLAT = 12  # Steps. The first strength may lie some way above the least that makes x flat.
+NEGLIGIBLE = 1e-4  # A step's change of Ax over the residual, and the misfit over the score.
+REACHED = 1.5  # A row's pull over the strength. The row then gives over half of what it can.
 MOST_RISES = 5  # With an A, whose problem gets harder as the penalty fades.
 
 
@@ -24,7 +26,7 @@ class Point(NamedTuple):
 
     strength: np.ndarray
     fit: Fit
-    losses: np.ndarray
+    losses: Losses
 
 
 class Walker:
@@ -38,8 +40,8 @@ class Walker:
         """The strengths from the strongest down, with their fits and scores. A batch waits for its last signal."""
         strength, start = self._flat_strength()
         self._visit(strength, [start, *self.scorer.cold_starts()])
-        while len(self.points) < 3 or not (len(self.points) == MOST_STEPS or self._is_done().all()):
-            self._visit(self.points[-1].strength / STEP, _scaled(self.starts[-1], 1 / STEP))
+        while (factor := self._next_factor()) is not None:
+            self._visit(self.points[-1].strength * factor, _scaled(self.starts[-1], factor))
         best = np.argmin(_trusted(self._scores()), axis=-1)
         strength, starts = taken(
             self._stacked([(own.strength, starts) for own, starts in zip(self.points, self.starts, strict=True)]), best
@@ -55,7 +57,8 @@ class Walker:
         fit = self.fitter(strength := np.asarray(strength), starts[0])
         losses, own_starts = self.scorer.losses(strength, fit, starts[1:])
         fit = jax.device_get(fit)
-        self.points.append(Point(strength, fit, np.where(fit.solution.converged[..., None], losses, np.nan)))
+        losses = losses._replace(expected=np.where(fit.solution.converged[..., None], losses.expected, np.nan))
+        self.points.append(Point(strength, fit, losses))
         self.predictions.append(self._prediction(fit))
         self.starts.append([WarmStart(*fit.solution[:2]), *jax.device_get(own_starts)])
 
@@ -83,26 +86,56 @@ class Walker:
             if np.all(is_top := is_flat | has_settled | ~np.asarray(solution.converged)):
                 break
             strength = np.asarray(np.where(is_top, strength, CLIMB * strength))
-        dual = np.asarray(solution.dual)
-        forces = np.maximum(np.abs(dual.real), np.abs(dual.imag)) / np.where(self.fitter.penalised, family.weights, 1)
-        needed = for_each_signal(forces, self.batch).max(axis=-1) * 1.001
+        needed = self._pulls(solution).max(axis=-1) * 1.001
         needed *= 1 if family.W.is_plain else np.sqrt(2 * family.W.channel_count)  # A group's norm exceeds its entries.
         return np.where(is_flat & (needed > 0), np.minimum(needed, strength), strength), start
 
-    def _is_done(self) -> np.ndarray:
+    def _pulls(self, solution: Solution) -> np.ndarray:
+        """For each row, the least strength that could hold its dual. Zero for one whose weight is 0 or infinite."""
+        dual, weights = np.asarray(solution.dual), np.abs(np.asarray(self.family.weights)).astype(float)
+        pulls = np.maximum(np.abs(dual.real), np.abs(dual.imag)) / np.where(self.fitter.penalised, weights, np.inf)
+        return for_each_signal(pulls, self.batch)
+
+    def _next_factor(self) -> np.ndarray | None:
+        """On each signal's last strength, or None at the end of the path."""
+        if len(self.points) < 3:
+            return np.full(self.batch, 1 / STEP)
+        scores = self._scores()
+        best = np.argmin(_trusted(scores), axis=-1)
+        has_stalled, entry = self._has_stalled(scores, best), self._next_entry(scores, best)
+        is_interpolating = scores.misfit[..., -1] <= NEGLIGIBLE * scores.mean[..., -1]
+        if len(self.points) == MOST_STEPS or np.all(is_interpolating | has_stalled & (entry == 0)):
+            return None
+        return np.where(has_stalled & (entry > 0), np.minimum(entry / self.points[-1].strength, 1), 1) / STEP
+
+    def _has_stalled(self, scores: Scores, index: np.ndarray) -> np.ndarray:
         """A score that rises a little may still fall far, when the fit reaches a fine oscillation."""
-        scores, (first, *_, before, last) = self._scores(), self.predictions
-        means = _trusted(scores)
-        index = np.argmin(means, axis=-1)
+        means, (first, *_, before, last) = _trusted(scores), self.predictions
         best, predicted = taken((scores, self._stacked(self.predictions)), index)
-        moved = _distance(last, before)
+        moved, y = _distance(last, before), for_each_signal(self.family.y, self.batch)
         has_settled = moved < SETTLED * _distance(last, predicted)
-        has_stopped = (moved <= 1e-4 * _distance(last, first)) & (len(self.points) > LONGEST_FLAT)
+        rounding = 4 * np.finfo(y.dtype).eps * np.linalg.norm(last, axis=-1)
+        least = np.maximum(NEGLIGIBLE * np.minimum(_distance(last, first), _distance(last, y)), rounding)
+        has_stopped = (moved <= least) & (len(self.points) > LONGEST_FLAT)
         falls = means[..., 1:] < means[..., :-1]
         rises = np.where(falls.any(axis=-1), np.argmax(falls[..., ::-1], axis=-1), falls.shape[-1])
         is_far_worse = (means[..., -1] > best.mean + FAR_WORSE * best.spread) & (rises >= 2)
         has_risen = (rises >= MOST_RISES) & np.isfinite(best.mean) & (moved > 0) & (not self.family.A.picks_samples)
         return has_settled | has_stopped | is_far_worse | has_risen
+
+    def _next_entry(self, scores: Scores, index: np.ndarray) -> np.ndarray:
+        """The strength at which the next row that has had no chance yet would enter the fit, or 0 if there is none.
+
+        Features in small units, or rows with large weights, enter long after the others have settled. A row is judged
+        by its largest pull so far, since one may be small by chance, scaled down to the residual of the best fit.
+        """
+        least, entries = taken(scores.misfit, index), np.zeros(())
+        for point, misfit in zip(self.points, np.moveaxis(scores.misfit, -1, 0), strict=True):
+            share = np.sqrt(np.divide(least, misfit, out=np.ones(self.batch), where=(misfit > least) & (least > 0)))
+            entries = np.fmax(entries, share[..., None] * self._pulls(point.fit.solution))
+        strength, fit, _ = self.points[-1]
+        is_waiting = (for_each_signal(fit.solution.sign, self.batch) == 0) & (entries < REACHED * strength[..., None])
+        return np.max(entries, axis=-1, where=is_waiting, initial=0)
 
 
 def taken(stacked: Any, index: np.ndarray) -> Any:
@@ -119,5 +152,5 @@ def _distance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.linalg.norm(first - second, axis=-1)
 
 
-def _scaled(starts: list[WarmStart], factor: float) -> list[WarmStart]:
-    return [start._replace(dual=start.dual * start.dual.real.dtype.type(factor)) for start in starts]
+def _scaled(starts: list[WarmStart], factor: Any) -> list[WarmStart]:
+    return [start._replace(dual=start.dual * along(factor, start.dual).astype(start.dual.real.dtype)) for start in starts]

@@ -3,18 +3,28 @@
 import math
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_blorc.datafits import Poisson, Quadratic
+from jax_blorc.numerics.arrays import cast_floats
 from jax_blorc.operators.parts import by_parts
 from jax_blorc.solver.options import Options, WarmStart
 from jax_blorc.tuning.family import Family, for_each_signal
 from jax_blorc.tuning.freedom import Fit
+from jax_blorc.tuning.noise_floor import largest_noise_loss, least_noise_loss
 
 ENOUGH_HELD_OUT = 5000  # Samples. Further folds would only cost time.
-# Over the usual loss. Gaussian noise goes so far once in 2,000 samples.
-UNPREDICTABLE = 12.0  # Fitted on tuning problems.
+MUCH_WORSE = 2.0  # At a jump, either side is twice as far from the other as the middle is.
+
+
+class Losses(NamedTuple):
+    """Of each sample, flattened."""
+
+    expected: np.ndarray  # Its share of the score.
+    fitted: np.ndarray  # The misfit of the fit to all samples, in the same units.
 
 
 class Scores(NamedTuple):
@@ -23,16 +33,17 @@ class Scores(NamedTuple):
     mean: np.ndarray  # NaN if a solve did not converge.
     spread: np.ndarray  # The standard deviation of one sample's share.
     samples: np.ndarray
+    misfit: np.ndarray  # The mean of `Losses.fitted`.
 
 
 class Scorer(Protocol):
     def cold_starts(self) -> list[WarmStart]:
         """For its own solves."""
 
-    def losses(self, strength: np.ndarray, fit: Fit, starts: list[WarmStart]) -> tuple[np.ndarray, list[WarmStart]]:
-        """Each sample's share of the score, flattened, and the starts for the next strength."""
+    def losses(self, strength: np.ndarray, fit: Fit, starts: list[WarmStart]) -> tuple[Losses, list[WarmStart]]:
+        """With the starts for the next strength."""
 
-    def scores(self, strengths: np.ndarray, losses: np.ndarray) -> Scores:
+    def scores(self, strengths: np.ndarray, losses: Losses) -> Scores:
         """From the `losses` at all strengths so far, as (*batch, strengths, samples)."""
 
 
@@ -53,13 +64,14 @@ class Stein:
     def cold_starts(self) -> list[WarmStart]:
         return []
 
-    def losses(self, strength: np.ndarray, fit: Fit, starts: list[WarmStart]) -> tuple[np.ndarray, list[WarmStart]]:
+    def losses(self, strength: np.ndarray, fit: Fit, starts: list[WarmStart]) -> tuple[Losses, list[WarmStart]]:
         family, samples = self.family, np.maximum(self.seen.sum(axis=-1, keepdims=True), 1)
         squares = np.abs(for_each_signal(family.y - family.A.apply(fit.solution.x), self.batch) / self.sigma) ** 2
         risks = (squares + 2 * fit.degrees_of_freedom[..., None] / samples) / (1 + jnp.iscomplexobj(family.y)) - 1
-        return risks * samples / np.maximum(np.sum(self.sigma**-2.0, axis=-1, keepdims=True), np.finfo(float).tiny), []
+        precision = np.maximum(np.sum(self.sigma**-2.0, axis=-1, keepdims=True), np.finfo(float).tiny)
+        return Losses(risks * samples / precision, squares * samples / precision), []
 
-    def scores(self, strengths: np.ndarray, losses: np.ndarray) -> Scores:
+    def scores(self, strengths: np.ndarray, losses: Losses) -> Scores:
         return _averaged(losses, self.seen)
 
 
@@ -79,41 +91,70 @@ class CrossValidation:
         self.held_out = [labels.ravel()[:samples].reshape(shape) == fold for fold in range(used)]
         self.folds = list(map(family.without, self.held_out))
         self.share = math.sqrt(1 - 1 / folds)  # The noise's pull on a fit grows with the root of the samples.
-        self.weights = for_each_signal(family.sample_weights * np.any(self.held_out, axis=0), self.batch)
+        self.weights = for_each_signal(family.sample_weights, self.batch)
+        self.is_scored = (self.weights > 0) & np.any(self.held_out, axis=0).ravel()
+        self.least_noise = least_noise_loss(family)
+        # In a regression the other rows tell of each one's signal, so a row that they miss is an outlier.
+        A, unknowns = family.A, family.cold_start().x.shape[len(self.batch) :]
+        is_regression = not A.picks_samples and A.nearest_spectrum(unknowns) is None
+        self.has_no_outliers = isinstance(family.data_term, Quadratic | Poisson) and not is_regression
 
     def cold_starts(self) -> list[WarmStart]:
         return [self.family.cold_start()] * len(self.folds)
 
-    def losses(self, strength: np.ndarray, fit: Fit, starts: list[WarmStart]) -> tuple[np.ndarray, list[WarmStart]]:
+    def losses(self, strength: np.ndarray, fit: Fit, starts: list[WarmStart]) -> tuple[Losses, list[WarmStart]]:
         family, each_fold = self.family, zip(self.folds, starts, strict=True)
         found = [fold.solved(self.share * strength, start, self.options) for fold, start in each_fold]
-        predicted = np.select(self.held_out, [np.asarray(family.A.apply(own.x)) for own in found])
-        losses = by_parts(self._excess_loss, jnp.asarray(predicted, family.y.dtype), family.y)
-        losses = self.weights * for_each_signal(losses.real + losses.imag, self.batch)
+        fitted = np.asarray(family.A.apply(fit.solution.x))
+        predicted = np.select(self.held_out, [np.asarray(family.A.apply(own.x)) for own in found], fitted)
         converged = np.all([own.converged for own in found], axis=0)
-        return np.where(converged[..., None], losses, np.nan), [WarmStart(*own[:2]) for own in found]
+        losses = Losses(np.where(converged[..., None], self._excess_loss(predicted), np.nan), self._excess_loss(fitted))
+        return losses, [WarmStart(*own[:2]) for own in found]
 
-    def scores(self, strengths: np.ndarray, losses: np.ndarray) -> Scores:
-        """A sample that the weakest penalties do not predict is left out, since its loss would drown the others.
+    def scores(self, strengths: np.ndarray, losses: Losses) -> Scores:
+        """The held-out loss of a sample that the weakest penalties do not predict would drown the others.
 
-        It is an outlier, or lies at a jump, where any value between the two sides is a minimiser.
+        It lies on a narrow peak, or at a jump, where any value between the two sides is a minimiser, or it is an
+        outlier. If there are no outliers, it is signal, and counts by how far the fit to all samples misses it.
+        Otherwise it counts where a strength predicts it much worse than the weakest, or than most. An outlier is
+        missed alike by all.
         """
-        weakest = np.take_along_axis(losses, np.argsort(strengths)[..., :3, None], axis=-2)
-        typical, counts = np.median(np.nan_to_num(weakest), axis=-2), self.weights > 0
-        for _ in range(4):
-            usual = _averaged(typical[..., None, :], counts).mean
-            counts = counts & ~(typical > UNPREDICTABLE * np.maximum(usual, self.family.data_term.usual_loss))
-        return _averaged(losses, counts)
+        order = np.argsort(np.where(np.isnan(losses.expected).any(axis=-1), np.inf, strengths))
+        weakest = np.nan_to_num(np.take_along_axis(losses.expected, order[..., :3, None], axis=-2))
+        typical = np.median(weakest, axis=-2, keepdims=True)
+        limit = largest_noise_loss(typical[..., 0, :], self.is_scored, self.least_noise)[..., None, :]
+        if not self.has_no_outliers:
+            usual = np.median(np.nan_to_num(losses.expected), axis=-2, keepdims=True)
+            excess = np.maximum(losses.expected - MUCH_WORSE * np.minimum(weakest.max(-2, keepdims=True), usual), 0)
+            shares = np.where(typical > limit, excess, losses.expected)
+            return _averaged(Losses(shares, losses.fitted), self.is_scored)
+        shares = np.where((typical > limit) & ~np.isnan(losses.expected), losses.fitted, losses.expected)
+        scores = _averaged(Losses(shares, losses.fitted), self.is_scored)
+        # A peak may lie wholly in the folds that are not solved.
+        missed = np.mean(np.maximum(losses.fitted - limit, 0) * ~self.is_scored[..., None, :], axis=-1)
+        return scores._replace(mean=scores.mean + missed)
 
-    def _excess_loss(self, prediction: Array, y: Array) -> Array:
+    def _excess_loss(self, prediction: np.ndarray) -> np.ndarray:
         """Without the part that depends on y alone, which would pass for scatter."""
-        datafit = self.family.data_term
-        return datafit.held_out_loss(prediction, y) - datafit.loss(datafit.first_prediction(y), y)
+        datafit, y = self.family.data_term, np.asarray(self.family.y)
+
+        def excess(prediction: Array, y: Array) -> Array:
+            return datafit.held_out_loss(prediction, y) - datafit.loss(datafit.first_prediction(y), y)
+
+        with jax.enable_x64(True):  # The square of a float32 may lie outside its range.
+            datafit, wide = cast_floats(datafit, jnp.float64), np.promote_types(y.dtype, float)
+            losses = np.asarray(by_parts(excess, jnp.asarray(prediction, wide), jnp.asarray(y, wide)))
+        return self.weights * for_each_signal(losses.real + losses.imag, self.batch)
 
 
-def _averaged(losses: np.ndarray, counts: np.ndarray) -> Scores:
+def _mean(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    return np.sum(values, axis=-1, where=counts) / np.maximum(counts.sum(axis=-1), 1)
+
+
+def _averaged(losses: Losses, counts: np.ndarray) -> Scores:
     counts = counts[..., None, :]
-    samples = np.broadcast_to(np.maximum(counts.sum(axis=-1), 1), losses.shape[:-1])
     with np.errstate(over="ignore", invalid="ignore"):  # A user's loss may be infinite.
-        mean = np.sum(losses, axis=-1, where=counts) / samples
-        return Scores(mean, np.sqrt(np.sum((losses - mean[..., None]) ** 2, axis=-1, where=counts) / samples), samples)
+        mean = _mean(losses.expected, counts)
+        spread = np.sqrt(_mean((losses.expected - mean[..., None]) ** 2, counts))
+    samples = np.broadcast_to(np.maximum(counts.sum(axis=-1), 1), mean.shape)
+    return Scores(mean, spread, samples, _mean(losses.fitted, counts))
