@@ -20,6 +20,9 @@ from jax_blorc.solver.api import posed, solve
 from jax_blorc.solver.inputs import arguments, terms
 from jax_blorc.solver.options import Options, Solution, WarmStart, out_of_reach
 
+PROBED_COLUMNS = 9
+FEW_SAMPLES = 8  # A Gaussian blur with a standard deviation of 3 spreads an unknown over about so many.
+
 
 class Family(NamedTuple):
     """Its arrays have the full shapes of y and of Wx. A strength has the shape of the batch."""
@@ -76,6 +79,20 @@ class Family(NamedTuple):
             return self._replace(A=with_samples_kept(self.A, jnp.asarray(~held_out)))
         datafit, kept = self.data_term, np.broadcast_to(~held_out, self.y.shape)
         return self._replace(datafit=dataclasses.replace(datafit, weights=datafit.weights * kept))
+
+    def is_regression(self) -> bool:
+        """Whether a typical unknown shows in many samples, as in a table. A matrix may also hold a narrow blur."""
+        x = self.cold_start().x
+        if self.A.picks_samples or self.A.nearest_spectrum(shape := x.shape[len(self.batch) :]) is not None:
+            return False
+        counts, size = [], math.prod(shape)
+        for index in np.random.default_rng(0).permutation(size)[:PROBED_COLUMNS]:
+            unit = jnp.asarray(np.broadcast_to((np.arange(size) == index).reshape(shape), x.shape), x.dtype)
+            squares = for_each_signal(np.abs(np.asarray(self.A.apply(unit))), self.batch).astype(float) ** 2
+            if squares.any():
+                counts.append(np.sum(squares.sum(axis=-1) ** 2) / np.sum(squares**2))
+        # A Gaussian column counts a third of its samples, which in a short table is few.
+        return not counts or bool(np.median(counts) > min(FEW_SAMPLES, squares.shape[-1] / 6))
 
     def row_sizes(self) -> np.ndarray:
         """About the norm of each weighted row. It is infinite for one that is held at zero."""

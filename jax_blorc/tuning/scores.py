@@ -14,7 +14,7 @@ from jax_blorc.operators.parts import by_parts
 from jax_blorc.solver.options import Options, WarmStart
 from jax_blorc.tuning.family import Family, for_each_signal
 from jax_blorc.tuning.freedom import Fit
-from jax_blorc.tuning.noise_floor import largest_noise_loss, least_noise_loss
+from jax_blorc.tuning.noise_floor import NoiseFloor
 
 ENOUGH_HELD_OUT = 5000  # Samples. Further folds would only cost time.
 MUCH_WORSE = 2.0  # At a jump, either side is twice as far from the other as the middle is.
@@ -93,11 +93,9 @@ class CrossValidation:
         self.share = math.sqrt(1 - 1 / folds)  # The noise's pull on a fit grows with the root of the samples.
         self.weights = for_each_signal(family.sample_weights, self.batch)
         self.is_scored = (self.weights > 0) & np.any(self.held_out, axis=0).ravel()
-        self.least_noise = least_noise_loss(family)
+        self.noise_floor = NoiseFloor(family, self.is_scored)
         # In a regression the other rows tell of each one's signal, so a row that they miss is an outlier.
-        A, unknowns = family.A, family.cold_start().x.shape[len(self.batch) :]
-        is_regression = not A.picks_samples and A.nearest_spectrum(unknowns) is None
-        self.has_no_outliers = isinstance(family.data_term, Quadratic | Poisson) and not is_regression
+        self.has_no_outliers = isinstance(family.data_term, Quadratic | Poisson) and not family.is_regression()
 
     def cold_starts(self) -> list[WarmStart]:
         return [self.family.cold_start()] * len(self.folds)
@@ -122,7 +120,7 @@ class CrossValidation:
         order = np.argsort(np.where(np.isnan(losses.expected).any(axis=-1), np.inf, strengths))
         weakest = np.nan_to_num(np.take_along_axis(losses.expected, order[..., :3, None], axis=-2))
         typical = np.median(weakest, axis=-2, keepdims=True)
-        limit = largest_noise_loss(typical[..., 0, :], self.is_scored, self.least_noise)[..., None, :]
+        limit = self.noise_floor.limit(typical[..., 0, :])[..., None, :]
         if not self.has_no_outliers:
             usual = np.median(np.nan_to_num(losses.expected), axis=-2, keepdims=True)
             excess = np.maximum(losses.expected - MUCH_WORSE * np.minimum(weakest.max(-2, keepdims=True), usual), 0)
