@@ -122,5 +122,5 @@ def _fitted(W: Any, y: np.ndarray, A: np.ndarray | None, alpha: Any) -> tuple[So
         raise ValueError(f"alpha must be a finite number ≥ 0, or None to choose it, but is {alpha!r}.")
     solution = solve(W, y, A=A, weights=len(y) * float(alpha))
     if not solution.converged:
-        warnings.warn("The solve did not converge. Scale the features, or raise alpha.", ConvergenceWarning, 3)
+        warnings.warn("The solve did not converge. Raise alpha.", ConvergenceWarning, 3)
     return solution, float(alpha)

@@ -6,10 +6,11 @@ import pandas as pd
 import pytest
 from references import relative_error, rms, steps
 from scipy import ndimage
-from sklearn.linear_model import Lasso
+from sklearn.linear_model import Lasso, LassoCV
 from sklearn.utils.estimator_checks import check_estimator
 
 import jax_blorc as blorc
+from jax_blorc import datafits
 from jax_blorc.estimators import GeneralizedLasso, TrendFilter
 from jax_blorc.transforms import total_variation, trend
 
@@ -59,6 +60,98 @@ def test_it_compiles_once(rng, caplog):
 def test_held_out_samples_at_jumps_do_not_drown_the_others(rng):
     clean = steps(rng, 1, 60)[0].ravel().repeat(5)
     assert decibels_lost(blorc.tune(total_variation(1), rng.normal(clean, 0.003)), clean) < 0.5
+
+
+TIMES = np.arange(500)
+
+
+def peaks(height, width):
+    return sum(height * np.exp(-(((TIMES - centre) / width) ** 2) / 2) for centre in (150.3, 340))
+
+
+@pytest.mark.partly_slow
+@pytest.mark.parametrize(
+    ("clean", "degree"),
+    [
+        pytest.param(peaks(30, 1), 1, id="narrow"),
+        pytest.param(peaks(30, 3), 1, id="wide"),
+        pytest.param(peaks(10, 1), 2, id="low"),
+        pytest.param(peaks(1e5, 2), 0, id="tall"),
+        pytest.param(peaks(1000, 10), 0, id="long flanks"),
+        pytest.param(30.0 * (TIMES % 250 == 99), 1, id="spikes"),
+        pytest.param(30.0 * (TIMES % 250 // 2 == 50), 0, id="boxes"),
+    ],
+)
+def test_cross_validation_keeps_peaks(rng, clean, degree):
+    y = rng.normal(clean)
+    tuned = blorc.tune(trend(TIMES, degree), y)
+    assert rms(tuned.x, clean) < 0.75 * rms(y, clean) and decibels_lost(tuned, clean) < 2
+
+
+@pytest.mark.slow
+def test_a_peak_in_a_fold_that_is_not_solved_is_kept(rng):
+    clean = 300.0 * (np.arange(30_000) == 12_345)
+    y = rng.normal(clean)
+    assert rms(blorc.tune(total_variation(1), y).x, clean) < 0.3 * rms(y, clean)
+
+
+@pytest.mark.slow
+def test_a_matrix_that_blurs_little_keeps_peaks(rng):
+    clean, A = 30.0 * (np.arange(100) % 40 == 30), ndimage.gaussian_filter1d(np.eye(100), 0.4, axis=0)
+    y = rng.normal(A @ clean)
+    tuned = blorc.tune(np.diff(np.eye(100), axis=0), y, A=A, folds=5)
+    assert rms(tuned.x, clean) < rms(y, clean) and decibels_lost(tuned, clean) < 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["even", "uneven", "long tails", "outliers"])
+def test_noise_does_not_pass_for_peaks(rng, kind):
+    clean, datafit = 3 * np.sin(TIMES / 40), datafits.Huber(1.0) if kind == "outliers" else None
+    y = rng.laplace(clean) if kind == "long tails" else rng.normal(clean, 1 + 4 * (kind == "uneven") * (TIMES > 400))
+    y += (kind == "outliers") * rng.choice([-30, 0, 30], 500, p=[0.025, 0.95, 0.025])
+    assert rms(blorc.tune(trend(TIMES, 1), y, datafit=datafit).x, clean) < 0.3 * rms(y, clean)
+
+
+@pytest.mark.partly_slow
+@pytest.mark.parametrize(("factor", "sigma"), [(1e3, None), (1e3, 1.0), (1e9, None)])
+def test_a_useless_feature_in_large_units_does_not_hide_the_others(regression, factor, sigma):
+    A, clean, y = regression
+    units = np.where(np.arange(40) == 20, factor, 1)
+    tuned, plain = (blorc.tune(np.eye(40), y, A=table, sigma=sigma) for table in (A * units, A))
+    assert rms(tuned.x * units, clean) < 1.25 * rms(plain.x, clean)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sigma", [1.0, None])
+def test_the_units_of_y_do_not_matter_in_float32(regression, sigma):
+    A, _, y = map(np.float32, regression)
+    with jax.enable_x64(False):
+        plain = blorc.tune(np.eye(40), y, A=A, sigma=sigma)
+        for unit in (1e-20, 1e20):
+            tuned = blorc.tune(np.eye(40), np.float32(unit) * y, A=A, sigma=sigma and unit)
+            assert relative_error(np.float64(tuned.x) / unit, plain.x) < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "datafit",
+    [None, datafits.Huber(1.0), datafits.Quantile(0.5), datafits.Poisson(), datafits.Logistic()],
+    ids=lambda datafit: type(datafit).__name__,
+)
+def test_a_raw_table_with_an_intercept_and_features_held_at_zero(rng, datafit):
+    features = rng.normal(size=(300, 10))
+    clean = 2 * features[:, :4].sum(axis=1) + (0 if isinstance(datafit, datafits.Logistic) else 20)
+    draw = {datafits.Poisson: rng.poisson, datafits.Logistic: lambda mean: rng.logistic(mean) > 0}
+    y = 1.0 * draw.get(type(datafit), rng.normal)(clean)
+    X = np.c_[1.7e9 + 3e7 * features[:, 0], 2010 + 8 * features[:, 1], features[:, 2:], np.ones(300)]
+    weights = np.array([1, 1, 1, 1, 1, 1, 1e6, np.inf, np.inf, np.inf, 0])
+    tuned = blorc.tune(np.eye(11), y, A=X, weights=weights, datafit=datafit, folds=4)
+    assert rms(X @ tuned.x, clean) < 0.3 * clean.std() and not tuned.x[7:10].any()
+
+
+def test_weights_that_leave_nothing_to_choose_are_refused():
+    with pytest.raises(ValueError, match="no strength to choose"):
+        blorc.tune(np.eye(2), np.ones(2), weights=np.array([0, np.inf]))
 
 
 @pytest.mark.slow
@@ -121,6 +214,15 @@ def test_the_lasso_estimator_agrees_with_scikit_learn(regression):
     A, _, y = regression
     ours, theirs = GeneralizedLasso(0.1).fit(A + 1, y + 3), Lasso(0.1, tol=1e-12).fit(A + 1, y + 3)
     assert relative_error(ours.predict(A), theirs.predict(A)) < 1e-7
+
+
+@pytest.mark.parametrize("alpha", [0.01, None])
+@pytest.mark.parametrize("feature", [0, 20], ids=["useful", "useless"])
+def test_a_feature_in_large_units_does_not_hurt_the_lasso_estimator(regression, alpha, feature):
+    A, _, y = regression
+    X = A * np.where(np.arange(40) == feature, 1e8, 1)
+    reference = (LassoCV() if alpha is None else Lasso(alpha)).fit(A, y).score(A, y)
+    assert GeneralizedLasso(alpha).fit(X, y).score(X, y) > reference - (0.03 if alpha is None else 1e-3)
 
 
 @pytest.mark.slow

@@ -1,7 +1,6 @@
 """One problem at every strength."""
 
 import dataclasses
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -102,19 +101,16 @@ class Family(NamedTuple):
 
     def likely_strength(self) -> np.ndarray:
         """At which the rows pull about as hard as the data would on a constant prediction."""
-        datafit, axes = self.data_term, tuple(range(len(self.batch), self.y.ndim))
+        shape = math.prod(self.batch), math.prod(self.y.shape[len(self.batch) :])
+        datafit, y = jax.tree.map(lambda leaf: leaf.reshape(shape), (self.data_term, self.y))
 
-        def slopes(y: Array, share_of_mean: float) -> Array:
-            mean = jnp.mean(datafit.first_prediction(y), axes, where=datafit.weights > 0, keepdims=True)
-            constant = jnp.broadcast_to(share_of_mean * mean, y.shape)
-            return jnp.nan_to_num(jax.grad(lambda own: jnp.sum(datafit.weights * datafit.loss(own, y)))(constant))
-
-        def largest_force(share_of_mean: float) -> np.ndarray:
-            force = self.A.adjoint(by_parts(functools.partial(slopes, share_of_mean=share_of_mean), self.y))
+        def largest_force(slopes: Array) -> np.ndarray:
+            force = self.A.adjoint(slopes.reshape(self.y.shape))
             return for_each_signal(np.abs(np.asarray(force)), self.batch).max(axis=-1).astype(float)
 
-        force, sizes = largest_force(1.0), for_each_signal(self.row_sizes(), self.batch)
-        force = force if force.all() else np.where(force > 0, force, largest_force(0.5))
+        force = largest_force(by_parts(datafit.slopes_at_mean, y))
+        force = np.where(force > 0, force, largest_force(y))  # A constant y still has units.
+        sizes = for_each_signal(self.row_sizes(), self.batch)
         responds = (sizes > 0) & (sizes < math.inf)
         if not responds.any(axis=-1).all():
             raise ValueError("W has no row with a weight above 0 and below inf, so there is no strength to choose.")

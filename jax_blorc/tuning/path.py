@@ -103,7 +103,7 @@ class Walker:
         scores = self._scores()
         best = np.argmin(_trusted(scores), axis=-1)
         has_stalled, entry = self._has_stalled(scores, best), self._next_entry(scores, best)
-        is_interpolating = scores.misfit[..., -1] <= NEGLIGIBLE * scores.mean[..., -1]
+        is_interpolating = np.abs(scores.misfit[..., -1]) <= NEGLIGIBLE * scores.mean[..., -1]
         if len(self.points) == MOST_STEPS or np.all(is_interpolating | has_stalled & (entry == 0)):
             return None
         return np.where(has_stalled & (entry > 0), np.minimum(entry / self.points[-1].strength, 1), 1) / STEP
@@ -153,4 +153,6 @@ def _distance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _scaled(starts: list[WarmStart], factor: Any) -> list[WarmStart]:
-    return [start._replace(dual=start.dual * along(factor, start.dual).astype(start.dual.real.dtype)) for start in starts]
+    return [
+        start._replace(dual=start.dual * along(factor, start.dual).astype(start.dual.real.dtype)) for start in starts
+    ]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_blorc.datafits import Poisson, Quadratic
+from jax_blorc.datafits import Logistic, Poisson, Quadratic
 from jax_blorc.numerics.arrays import cast_floats
 from jax_blorc.operators.parts import by_parts
 from jax_blorc.solver.options import Options, WarmStart
@@ -137,7 +137,9 @@ class CrossValidation:
         datafit, y = self.family.data_term, np.asarray(self.family.y)
 
         def excess(prediction: Array, y: Array) -> Array:
-            return datafit.held_out_loss(prediction, y) - datafit.loss(datafit.first_prediction(y), y)
+            # No finite prediction reaches the least loss of a label.
+            least = 0 if isinstance(datafit, Logistic) else datafit.loss(datafit.first_prediction(y), y)
+            return datafit.held_out_loss(prediction, y) - least
 
         with jax.enable_x64(True):  # The square of a float32 may lie outside its range.
             datafit, wide = cast_floats(datafit, jnp.float64), np.promote_types(y.dtype, float)
