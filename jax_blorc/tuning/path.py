@@ -17,7 +17,7 @@ SETTLED = 0.05  # A step's change of Ax, over its distance from the best.
 FAR_WORSE = 0.2  # A score's excess over the best, in spreads of one sample's share.
 LONGEST_FLAT = 12  # Steps. The first strength may lie some way above the least that makes x flat.
 NEGLIGIBLE = 1e-4  # A step's change of Ax over the residual, and the misfit over the score.
-REACHED = 1.5  # A row's pull over the strength. The row then gives over half of what it can.
+REACHED = 1.5  # A row's scaled dual over the strength. Beyond it, the row has had its chance to enter.
 MOST_RISES = 5  # With an A, whose problem gets harder as the penalty fades.
 
 
@@ -86,15 +86,15 @@ class Walker:
             if np.all(is_top := is_flat | has_settled | ~np.asarray(solution.converged)):
                 break
             strength = np.asarray(np.where(is_top, strength, CLIMB * strength))
-        needed = self._pulls(solution).max(axis=-1) * 1.001
+        needed = self._scaled_duals(solution).max(axis=-1) * 1.001
         needed *= 1 if family.W.is_plain else np.sqrt(2 * family.W.channel_count)  # A group's norm exceeds its entries.
         return np.where(is_flat & (needed > 0), np.minimum(needed, strength), strength), start
 
-    def _pulls(self, solution: Solution) -> np.ndarray:
+    def _scaled_duals(self, solution: Solution) -> np.ndarray:
         """For each row, the least strength that could hold its dual. Zero for one whose weight is 0 or infinite."""
         dual, weights = np.asarray(solution.dual), np.abs(np.asarray(self.family.weights)).astype(float)
-        pulls = np.maximum(np.abs(dual.real), np.abs(dual.imag)) / np.where(self.fitter.penalised, weights, np.inf)
-        return for_each_signal(pulls, self.batch)
+        scaled = np.maximum(np.abs(dual.real), np.abs(dual.imag)) / np.where(self.fitter.penalised, weights, np.inf)
+        return for_each_signal(scaled, self.batch)
 
     def _next_factor(self) -> np.ndarray | None:
         """On each signal's last strength, or None at the end of the path."""
@@ -127,12 +127,12 @@ class Walker:
         """The strength at which the next row that has had no chance yet would enter the fit, or 0 if there is none.
 
         Features in small units, or rows with large weights, enter long after the others have settled. A row is judged
-        by its largest pull so far, since one may be small by chance, scaled down to the residual of the best fit.
+        by its largest dual so far, since one may be small by chance, scaled down to the residual of the best fit.
         """
         least, entries = taken(scores.misfit, index), np.zeros(())
         for point, misfit in zip(self.points, np.moveaxis(scores.misfit, -1, 0), strict=True):
             share = np.sqrt(np.divide(least, misfit, out=np.ones(self.batch), where=(misfit > least) & (least > 0)))
-            entries = np.fmax(entries, share[..., None] * self._pulls(point.fit.solution))
+            entries = np.fmax(entries, share[..., None] * self._scaled_duals(point.fit.solution))
         strength, fit, _ = self.points[-1]
         is_waiting = (for_each_signal(fit.solution.sign, self.batch) == 0) & (entries < REACHED * strength[..., None])
         return np.max(entries, axis=-1, where=is_waiting, initial=0)

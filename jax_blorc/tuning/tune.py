@@ -28,8 +28,8 @@ class Path(NamedTuple):
 
     Attributes:
         strengths: The factors on W. At the first, x is flat.
-        scores: Stein's estimate of the mean squared error of Ax, or the mean loss on held-out samples. NaN where a
-            solve did not converge.
+        scores: Stein's estimate of the mean squared error of Ax, or the mean loss on held-out samples, where
+            those of a peak count by their misfit. NaN where a solve did not converge.
         standard_errors: Of the scores.
         degrees_of_freedom: The trace of ∂(Ax)/∂y.
         x: The minimisers. Those of large images are solved only to about 1e-4.
