@@ -13,7 +13,7 @@ UNPREDICTABLE = 12.0  # Fitted on tuning problems.
 NEIGHBOURS = 65  # Over twice the samples that a narrow peak or a jump disturbs.
 MEDIAN_OF_SQUARE = 0.455  # Of a standard Gaussian.
 ORDER = 4  # Of the differences, which must cancel the flank of a peak.
-HELD_OUT_VARIANCE = 1.5  # Of noise less the mean of its two neighbours.
+HELD_OUT_VARIANCE = 2.0  # Of noise less one neighbour, whose value a weak penalty may copy.
 
 
 class NoiseFloor:
