@@ -21,7 +21,6 @@ from jax_blorc.tuning.tune import tune
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
     from sklearn.exceptions import ConvergenceWarning
-    from sklearn.utils import _safe_indexing
     from sklearn.utils.validation import check_array, check_consistent_length, check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError('jax_blorc.estimators needs scikit-learn: pip install "jax-blorc[sklearn]"') from error
@@ -99,12 +98,12 @@ class TrendFilter(RegressorMixin, BaseEstimator):
     def _times(self, X: Any, reset: bool) -> Any:
         """scikit-learn would turn dates into counts of their own unit, and hide that times were float32."""
         checks: dict[str, Any] = {"dtype": (np.float64, np.float32), "ensure_min_samples": 2 if reset else 1}
-        is_frame = hasattr(X, "columns")
+        is_frame = hasattr(X, "iloc") or hasattr(X, "get_column")  # Of pandas, or of Polars.
         table = X if is_frame else np.asarray(X)
         if len(table.shape) != 2 or not (is_frame or table.dtype.kind in "OMm"):
             return validate_data(self, X, reset=reset, **checks)[:, self.column]
-        validate_data(self, table, reset=reset, skip_check_array=True)
-        times = _safe_indexing(table, self.column, axis=1)
+        validate_data(self, X, reset=reset, skip_check_array=True)
+        times = getattr(table, "iloc", table)[:, self.column]
         return check_array(times, ensure_2d=False, **checks) if kind_of_times(times) == "numbers" else times
 
     def __sklearn_tags__(self) -> Any:
