@@ -1,7 +1,6 @@
 """One problem at every strength."""
 
 import dataclasses
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -19,6 +18,9 @@ from jax_blorc.operators.regularizers.base import Regularizer
 from jax_blorc.solver.api import posed, solve
 from jax_blorc.solver.inputs import arguments, terms
 from jax_blorc.solver.options import Options, Solution, WarmStart, out_of_reach
+
+PROBED_COLUMNS = 9
+FEW_SAMPLES = 8  # A Gaussian blur with a standard deviation of 3 spreads an unknown over about so many.
 
 
 class Family(NamedTuple):
@@ -77,29 +79,42 @@ class Family(NamedTuple):
         datafit, kept = self.data_term, np.broadcast_to(~held_out, self.y.shape)
         return self._replace(datafit=dataclasses.replace(datafit, weights=datafit.weights * kept))
 
+    def is_regression(self) -> bool:
+        """Whether a typical unknown shows in many samples, as in a table. A matrix may also hold a narrow blur."""
+        x = self.cold_start().x
+        if self.A.picks_samples or self.A.nearest_spectrum(shape := x.shape[len(self.batch) :]) is not None:
+            return False
+        counts, size = [], math.prod(shape)
+        for index in np.random.default_rng(0).permutation(size)[:PROBED_COLUMNS]:
+            unit = jnp.asarray(np.broadcast_to((np.arange(size) == index).reshape(shape), x.shape), x.dtype)
+            squares = for_each_signal(np.abs(np.asarray(self.A.apply(unit))), self.batch).astype(float) ** 2
+            if squares.any():
+                counts.append(np.sum(squares.sum(axis=-1) ** 2) / np.sum(squares**2))
+        # A Gaussian column counts a third of its samples, which in a short table is few.
+        return not counts or bool(np.median(counts) > min(FEW_SAMPLES, squares.shape[-1] / 6))
+
     def row_sizes(self) -> np.ndarray:
-        """About the norm of each weighted row."""
+        """About the norm of each weighted row. It is infinite for one that is held at zero."""
         noise = np.random.default_rng(0).normal(size=self.cold_start().x.shape)
-        return np.abs(np.asarray(self.W.apply(jnp.asarray(noise, self.y.real.dtype)), float) * np.asarray(self.weights))
+        sizes = np.abs(np.asarray(self.W.apply(jnp.asarray(noise, self.y.real.dtype)), float))
+        return sizes * np.where(sizes > 0, np.abs(np.asarray(self.weights)), 0)
 
     def likely_strength(self) -> np.ndarray:
         """At which the rows pull about as hard as the data would on a constant prediction."""
-        datafit, axes = self.data_term, tuple(range(len(self.batch), self.y.ndim))
+        shape = math.prod(self.batch), math.prod(self.y.shape[len(self.batch) :])
+        datafit, y = jax.tree.map(lambda leaf: leaf.reshape(shape), (self.data_term, self.y))
 
-        def slopes(y: Array, share_of_mean: float) -> Array:
-            mean = jnp.mean(datafit.first_prediction(y), axes, where=datafit.weights > 0, keepdims=True)
-            constant = jnp.broadcast_to(share_of_mean * mean, y.shape)
-            return jnp.nan_to_num(jax.grad(lambda own: jnp.sum(datafit.weights * datafit.loss(own, y)))(constant))
-
-        def largest_force(share_of_mean: float) -> np.ndarray:
-            force = self.A.adjoint(by_parts(functools.partial(slopes, share_of_mean=share_of_mean), self.y))
+        def largest_force(slopes: Array) -> np.ndarray:
+            force = self.A.adjoint(slopes.reshape(self.y.shape))
             return for_each_signal(np.abs(np.asarray(force)), self.batch).max(axis=-1).astype(float)
 
-        force, sizes = largest_force(1.0), for_each_signal(self.row_sizes(), self.batch)
-        force = force if force.all() else np.where(force > 0, force, largest_force(0.5))
-        if not sizes.any(axis=-1).all():
-            raise ValueError("W has no row with a weight, so there is no strength to choose.")
-        return np.where(force > 0, force, 1) / np.nanmedian(np.where(sizes > 0, sizes, np.nan), axis=-1)
+        force = largest_force(by_parts(datafit.slopes_at_mean, y))
+        force = np.where(force > 0, force, largest_force(y))  # A constant y still has units.
+        sizes = for_each_signal(self.row_sizes(), self.batch)
+        responds = (sizes > 0) & (sizes < math.inf)
+        if not responds.any(axis=-1).all():
+            raise ValueError("W has no row with a weight above 0 and below inf, so there is no strength to choose.")
+        return np.where(force > 0, force, 1) / np.nanmedian(np.where(responds, sizes, np.nan), axis=-1)
 
 
 def for_each_signal(values: Any, batch: Shape) -> np.ndarray:
