@@ -20,7 +20,7 @@ from jax_blorc.numerics.batch import column_norms, each, everywhere, norm, peak,
 from jax_blorc.solver.scaling.basis import Basis
 
 MARGIN = 100.0  # On `tol`. A method stops by residuals of its own, which differ from these by such a factor.
-ROUNDINGS = 32.0  # In machine epsilons of the terms that cancel.
+ROUNDINGS = 32.0  # In machine epsilons of the terms that cancel. Duals come from a solve, and get four times that.
 LEVEL_SHARE = 1e-3  # With which a constant in the fit counts towards its size.
 LEAST_TOL_FOR_EACH = 1e-4  # Of the forces on one unknown.
 
@@ -80,7 +80,7 @@ def is_optimal(
     size = distance(misfit) + distance(fit - level) + (LEVEL_SHARE * distance(fit) if linear is None else drive)
     epsilon = ROUNDINGS * float(jnp.finfo(x.dtype).eps)
     dual_size = summed(map(as_distance, blocks, duals))
-    in_primal, in_duals = epsilon * (distance(x) + drive), epsilon * dual_size
+    in_primal, in_duals = epsilon * (distance(x) + drive), 4 * epsilon * dual_size
     # The duals of the derivative's system are a part of its answer, and may be far the larger one.
     passed = residual <= tol * (MARGIN * size + (0 if linear is None else dual_size)) + in_primal + in_duals
     share, imbalance = jnp.maximum(MARGIN * tol, LEAST_TOL_FOR_EACH), imbalance * each(per_unit, x)

@@ -80,12 +80,16 @@ def _minimise_in_basis(
 ) -> Minimum:
     strengths = relative_weights(weights, y - jnp.mean(y, axis=1, keepdims=True))
     basis, in_basis = _in_basis(setup, options, strengths, dtype)
-    warm_start = warm_start and warm_start._replace(x=basis.to_z(warm_start.x))
+    # Tolerances are relative to the data, so a large mean that the intercept takes up is taken out first.
+    level = basis.level_in(y, in_basis.system.A)
+    y = y - in_basis.system.A.apply(level)
+    warm_start = warm_start and warm_start._replace(x=basis.to_z(warm_start.x) - level)
     solution, pattern, limit, _ = _minimise(
         diagnose, dtype, method, in_basis, options, y, weights, warm_start, differentiated
     )
-    x, converged = basis.to_x(solution.x), solution.converged & basis.survives_rounding(solution.x, dtype)
-    is_shifted, side = setup.given.apply(basis.shift(solution.x)) != 0, jnp.sign(setup.given.apply(x))
+    z = solution.x + level
+    x, converged = basis.to_x(z), solution.converged & basis.survives_rounding(z, dtype)
+    is_shifted, side = setup.given.apply(basis.shift(z) + level) != 0, jnp.sign(setup.given.apply(x))
     sign = jnp.where(is_shifted, side.astype(jnp.int8), solution.sign)
     solution = solution._replace(x=x, sign=sign, converged=converged, status=status_of(converged))
     return Minimum(solution, pattern.with_sides(is_shifted, side), limit, strengths)

@@ -124,6 +124,13 @@ def test_a_unix_time_in_each_form_of_problem(form):
         np.testing.assert_allclose((X @ near.x)[: len(y)], expected[: len(y)], atol=1e-5)
 
 
+def test_a_large_mean_of_the_target_changes_only_the_intercept():
+    X, y, weights, _ = drawn(0)
+    near, far = (blorc.solve(FUSED, y + mean, A=X, weights=weights) for mean in (0, 1e9))
+    np.testing.assert_allclose(far.x[1:], near.x[1:], atol=1e-6)
+    assert far.converged and far.sign[1:].tolist() == near.sign[1:].tolist()
+
+
 @pytest.mark.slow
 def test_a_warm_start_is_in_the_users_variables():
     X, y, weights, _ = drawn(0)

@@ -39,6 +39,7 @@ class Basis(NamedTuple):
     pivots: Array  # Unused places have coefficients of zero.
     coefficients: Array
     column_norms: Array  # Of A.
+    intercept: Array  # 1 at the flattest column without a penalty or a bound, if there is one, and else 0.
     # Columns with a weak penalty cannot be pivots, so AT can have nearly null vectors. They are among these columns.
     weak_directions: "Basis | None" = None
 
@@ -60,6 +61,13 @@ class Basis(NamedTuple):
     def transposed(self, gradient: Array) -> Array:
         """Tᵀ, which takes a gradient in x to that in z."""
         return self.scales[None] * (gradient - matmul(gradient[:, self.pivots], self.coefficients))
+
+    def level_in(self, y: Array, A: ForwardModel) -> Array:
+        """The z by which the intercept alone fits y, if that is most of y. A is AT."""
+        column = A.apply(self.intercept[None])
+        levels = ratio(jnp.sum(y * column, axis=1, keepdims=True), jnp.sum(column**2))
+        gains = WORTHWHILE * safe_norm(y - levels * column) < safe_norm(y)
+        return jnp.where(gains[:, None], levels, 0) * self.intercept[None]
 
     def lengths(self) -> Array:
         """Of the columns of T, in the 1-norm."""
@@ -105,10 +113,11 @@ def basis_for(
     if A.real_matrix is None and _can_be_written_out(A, shape, like.dtype):
         A = Dense(A.apply(basis(shape, like)).T)
     given, least_penalty, is_penalised = A.column_norms(), in_penalty(jnp.min), in_penalty(jnp.max) > 0
+    may_pivot = ~(is_penalised | is_bounded)
     if A.real_matrix is None:  # A large sparse matrix would fill in.
         lengths, pivots, coefficients = given, jnp.zeros(1, jnp.int32), jnp.zeros_like(given[None])
     else:
-        matrix, pivots, coefficients = _projected(A.real_matrix, ~(is_penalised | is_bounded), dtype)
+        matrix, pivots, coefficients = _projected(A.real_matrix, may_pivot, dtype)
         A, lengths = Dense(matrix), safe_norm(matrix.T)
 
     # A column that is too short to resist the penalty takes its scale from W, whose rows would otherwise turn parallel.
@@ -118,14 +127,15 @@ def basis_for(
     scales = _inverse_power_of_two(lengths)
     A = A.with_columns_scaled(scales)
     weak = None if A.real_matrix is None else _weak_directions(A.real_matrix, least_penalty * scales, dtype)
-    return Basis(scales, pivots, coefficients, given, weak), A
+    intercept = (may_pivot & (jnp.arange(len(given)) == pivots[0])).astype(given.dtype)
+    return Basis(scales, pivots, coefficients, given, intercept, weak), A
 
 
 def _weak_directions(matrix: Array, penalties: Array, dtype: Any) -> Basis:
     """Directions of x that cost about 1 each, in the data term or in the penalty."""
     left, pivots, coefficients = _projected(matrix, penalties < WEAK, dtype)
     costs = jnp.maximum(safe_norm(left.T), penalties + matmul(penalties[pivots][None], jnp.abs(coefficients))[0])
-    return Basis(_inverse_power_of_two(costs), pivots, coefficients, safe_norm(matrix.T))
+    return Basis(_inverse_power_of_two(costs), pivots, coefficients, safe_norm(matrix.T), jnp.zeros_like(costs))
 
 
 def relative_weights(weights: Array, slopes: Array) -> Array:
