@@ -89,6 +89,26 @@ def test_cross_validation_keeps_peaks(rng, clean, degree):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("degree", [0, 1])
+def test_peaks_that_crowd_do_not_pass_for_noise(rng, degree):
+    is_inside = np.abs(TIMES - 230) < 30
+    for clean in (
+        40 * is_inside * (TIMES % 4 == 0),
+        50 * (rng.random(500) < 0.25),
+        40 * is_inside * np.sin(2.1 * TIMES),
+    ):
+        y = rng.normal(clean)
+        assert rms(blorc.tune(trend(TIMES, degree), y).x, clean) < 1.1 * rms(y, clean)
+
+
+@pytest.mark.slow
+def test_bright_peaks_of_counts_keep_their_height(rng):
+    for clean in (3 + 100 * (TIMES == 250), 3 + 250 * (TIMES % 7 == 3)):
+        y = 1.0 * rng.poisson(clean)
+        assert rms(blorc.tune(total_variation(1), y, datafit=blorc.datafits.Poisson()).x, clean) < 1.2 * rms(y, clean)
+
+
+@pytest.mark.slow
 def test_a_peak_in_a_fold_that_is_not_solved_is_kept(rng):
     clean = 300.0 * (np.arange(30_000) == 12_345)
     y = rng.normal(clean)

@@ -96,7 +96,7 @@ def without_far_haze(psf: np.ndarray, shape: Shape) -> np.ndarray:
     has_haze = np.array(reach_of(psf)) > CORE * lengths
     # Haze is a cone, so what is cut off along one axis must go along the others too.
     extent = max(OPENING * np.min((distances - 0.5) / lengths, where=has_haze, initial=np.inf), 1)
-    radii = np.where(has_haze, np.minimum(distances, np.rint(extent * lengths)), psf.shape).astype(int)
+    radii = np.minimum(distances, np.where(has_haze, np.rint(extent * lengths), psf.shape)).astype(int)
     psf = psf[tuple(slice(max(taps // 2 - r, 0), taps // 2 + r + 1) for taps, r in zip(psf.shape, radii, strict=True))]
     return psf / psf.sum()
 

@@ -19,6 +19,8 @@ def in_native_order(value: Any) -> Any:
 
 
 def as_array(name: str, value: Any, *, complex_allowed: bool = False) -> Array:
+    if hasattr(value, "__array__") and not isinstance(value, Array | np.ndarray | np.generic):  # Such as a data frame.
+        value = np.asarray(value)
     value = in_native_order(value)
     if isinstance(value, np.ndarray) and value.dtype.kind in "iu" and value.dtype.itemsize == 8:
         value = value.astype(np.float64)  # Without x64, JAX would wrap these round to 32 bits.

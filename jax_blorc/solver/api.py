@@ -155,7 +155,8 @@ class Posed(NamedTuple):
 
 
 def posed(W: Any, y: Any, A: Any, weights: Any, bounds: Any, datafit: Any, options: Options) -> Posed:
-    (W, y, A), datafit = arguments.checked(W, y, A, options), terms.as_datafit(datafit)
+    table, (W, y, A), datafit = A, arguments.checked(W, y, A, options), terms.as_datafit(datafit)
+    arguments.check_columns_survive(table, y)
     terms.check_datafit(datafit, y, A)
     return Posed(W, y, A, None if weights is None else W.checked_weights(weights), terms.as_bounds(bounds), datafit)
 

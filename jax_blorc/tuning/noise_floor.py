@@ -11,7 +11,8 @@ from jax_blorc.tuning.family import Family, for_each_signal
 # Over the usual loss. Gaussian noise goes so far once in 2,000 samples.
 UNPREDICTABLE = 12.0  # Fitted on tuning problems.
 NEIGHBOURS = 65  # Over twice the samples that a narrow peak or a jump disturbs.
-MEDIAN_OF_SQUARE = 0.455  # Of a standard Gaussian.
+MEDIAN_OF_SQUARE, QUARTILE_OF_SQUARE = 0.455, 0.1015  # Of a standard Gaussian.
+MOST_UNEVEN = 6.0  # The variance of noise anywhere, over that in the quiet parts. A louder burst counts as signal.
 ORDER = 4  # Of the differences, which must cancel the flank of a peak.
 HELD_OUT_VARIANCE = 2.0  # Of noise less one neighbour, whose value a weak penalty may copy.
 
@@ -31,7 +32,11 @@ class NoiseFloor:
             weights = for_each_signal(family.sample_weights, family.batch)
             # In rounded data most losses may be zero, while a miss by one step is still noise.
             self.least = weights.max(axis=-1, keepdims=True) * _rounding_step(y.real) ** 2 / UNPREDICTABLE
-            self.most = _mean_of_noise(weights * HELD_OUT_VARIANCE * _variances(y, weights > 0) / 2, is_scored)
+            per_variance = weights * HELD_OUT_VARIANCE / 2
+            self.most = np.minimum(
+                _mean_of_noise(per_variance * _variances(y, weights > 0), is_scored),
+                MOST_UNEVEN * _quiet_loss(y, per_variance),
+            )
 
     def limit(self, held_out_losses: np.ndarray) -> np.ndarray:
         """For each sample."""
@@ -46,6 +51,18 @@ def _variances(y: np.ndarray, is_seen: np.ndarray) -> np.ndarray:
         if len(seen := y[signal][is_seen[signal]]) > ORDER:
             squares[signal][is_seen[signal]] = np.pad(np.abs(np.diff(seen, ORDER)) ** 2, ORDER // 2, "edge")
     return squares / math.comb(2 * ORDER, ORDER)
+
+
+def _quiet_loss(y: np.ndarray, per_variance: np.ndarray) -> np.ndarray:
+    """From the smallest steps between neighbours, which peaks leave alone even where they crowd."""
+    losses = np.full((*y.shape[:-1], 1), np.inf)
+    for signal in np.ndindex(y.shape[:-1]):
+        is_seen = per_variance[signal] > 0
+        factors = per_variance[signal][is_seen]
+        steps = np.abs(np.diff(y[signal][is_seen])) ** 2 / (1 / factors[1:] + 1 / factors[:-1])
+        if np.count_nonzero(steps) >= NEIGHBOURS:
+            losses[signal] = np.quantile(steps[steps > 0], 0.25) / QUARTILE_OF_SQUARE
+    return losses
 
 
 def _rounding_step(y: np.ndarray) -> np.ndarray:

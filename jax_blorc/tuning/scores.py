@@ -106,7 +106,8 @@ class CrossValidation:
         fitted = np.asarray(family.A.apply(fit.solution.x))
         predicted = np.select(self.held_out, [np.asarray(family.A.apply(own.x)) for own in found], fitted)
         converged = np.all([own.converged for own in found], axis=0)
-        losses = Losses(np.where(converged[..., None], self._excess_loss(predicted), np.nan), self._excess_loss(fitted))
+        misfit = self._excess_loss(fitted) + self._lost_height(fitted)
+        losses = Losses(np.where(converged[..., None], self._excess_loss(predicted), np.nan), misfit)
         return losses, [WarmStart(*own[:2]) for own in found]
 
     def scores(self, strengths: np.ndarray, losses: Losses) -> Scores:
@@ -131,6 +132,16 @@ class CrossValidation:
         # A peak may lie wholly in the folds that are not solved.
         missed = np.mean(np.maximum(losses.fitted - limit, 0) * ~self.is_scored[..., None, :], axis=-1)
         return scores._replace(mean=scores.mean + missed)
+
+    def _lost_height(self, fitted: np.ndarray) -> np.ndarray | float:
+        """Poisson's loss makes little of a peak's height. So a miss beyond its noise counts as at the usual level."""
+        if not (self.has_no_outliers and isinstance(datafit := self.family.data_term, Poisson)):
+            return 0.0
+        y, mean = (
+            for_each_signal(own, self.batch).astype(float) for own in (self.family.y, fitted + datafit.background)
+        )
+        usual = np.maximum(np.median(y, axis=-1, keepdims=True), 1)
+        return self.weights * np.maximum((y - mean) ** 2 - np.maximum(y, mean), 0) / (2 * usual)
 
     def _excess_loss(self, prediction: np.ndarray) -> np.ndarray:
         """Without the part that depends on y alone, which would pass for scatter."""

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import scipy.signal
 from references import relative_error, rms
+from scipy import ndimage
 
 import jax_blorc as blorc
 from experiments.inverse import counts as benchmark
@@ -120,6 +121,17 @@ def test_data_thinner_than_the_haze_keeps_its_flux_and_gets_no_worse(axis):
         thin, true = (own.take([first, first + 1], axis) for own in (counts, truth))
         x = blorc.deconvolve(thin, psf).x
         assert rms(x, true) < 1.03 * rms(thin, true) and x.sum() == pytest.approx(thin.sum(), rel=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("slices", [1, 2])
+def test_data_thinner_than_the_core_of_the_psf_keeps_its_flux(rng, slices):
+    psf, spots = benchmark.gaussian((2.5, 1.3, 1.3)), np.zeros((slices, 48, 48))
+    spots[:, 8::16, 8::16] = 50_000
+    truth = ndimage.gaussian_filter(spots, (0, 2, 2)) + 5
+    counts = rng.poisson(ndimage.convolve(truth, psf / psf.sum(), mode="nearest"))
+    x = blorc.deconvolve(counts, psf).x
+    assert x.sum() == pytest.approx(counts.sum(), rel=0.05) and rms(x, truth) < rms(counts, truth)
 
 
 def test_a_psf_is_mended_as_by_the_command():

@@ -5,6 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from references import cvxpy_minimiser, relative_error
 from scipy import sparse
@@ -129,6 +130,21 @@ def test_a_large_mean_of_the_target_changes_only_the_intercept():
     near, far = (blorc.solve(FUSED, y + mean, A=X, weights=weights) for mean in (0, 1e9))
     np.testing.assert_allclose(far.x[1:], near.x[1:], atol=1e-6)
     assert far.converged and far.sign[1:].tolist() == near.sign[1:].tolist()
+
+
+@pytest.mark.slow
+def test_large_numbers_in_float32_are_right_flagged_or_refused():
+    days, weights = np.arange(200), np.array([0, 1.0])
+    with jax.enable_x64(False):
+        frame = pd.DataFrame({"one": 1, "ms": 1_700_000_000_000 + 86_400_000 * days})
+        found = blorc.solve(np.eye(2), pd.Series(3_000_000_000 * days), A=frame, weights=weights)
+        assert found.converged and float(found.x[1]) == pytest.approx(3e9 / 86_400_000, rel=1e-4)
+        for seconds in (0.1, 3):
+            table = np.c_[np.ones(200), 1.7e9 + seconds * days]
+            with pytest.raises(ValueError, match=r"Column 1 of A .* Subtract"):
+                blorc.solve(np.eye(2), 0.05 * days, A=table, weights=weights)
+        found = blorc.solve(np.eye(2), 0.05 * days, A=np.float32(table), weights=weights)
+        assert not found.converged and float(found.x[1]) == pytest.approx(0.05 / 3, rel=0.1)
 
 
 @pytest.mark.slow

@@ -27,6 +27,8 @@ from jax_blorc.operators.regularizers.base import Regularizer
 from jax_blorc.solver.options import Options, Solution, WarmStart
 from jax_blorc.solver.precision import stops_early
 
+LEAST_LEVELS = 20  # Of float32, within the range of a column of large numbers.
+
 
 class Signals(NamedTuple):
     """Everything that has the batch axes."""
@@ -167,3 +169,19 @@ def zero_unless(valid: Array, batches: Any) -> Any:
 def made_finite(tree: Any) -> Any:
     """For what all signals share. If it has a NaN none is valid, but the loops must still end."""
     return jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0) if is_inexact(leaf) else leaf, tree)
+
+
+def check_columns_survive(A: Any, y: Array) -> None:
+    """Refuse a table with a column, such as a Unix time, that rounding to y's float32 would merge into a few values."""
+    if working_dtype(y) == jnp.float64 or isinstance(A, Array) or not hasattr(A, "__array__"):
+        return
+    table = np.asarray(A)
+    if table.dtype.kind not in "iuf" or table.dtype.itemsize < 8 or not table.size:
+        return
+    low, high = table.min(axis=0).astype(float), table.max(axis=0).astype(float)
+    spacing = np.finfo(np.float32).eps * np.maximum(high, -low)
+    for column in np.flatnonzero((spacing >= 2) & (low < high) & (high - low < LEAST_LEVELS * spacing)):
+        raise ValueError(
+            f"Column {column} of A varies by {high[column] - low[column]:.3g} about {low[column]:.3g}, which float32 "
+            "cannot hold. Subtract its first value, or turn on jax_enable_x64 and pass y as float64."
+        )

@@ -186,6 +186,14 @@ def _projected(matrix: Array, may_pivot: Array, dtype: Any) -> tuple[Array, Arra
     first = _Elimination(given, *none, may_pivot & (lengths > 0), jnp.int32(0))
     end = repeat_while(lambda state: anywhere(state.waiting) & (state.steps < size), step, first, may_pivot)
     left = jnp.linalg.norm(end.columns, axis=1)
-    gains = (left > rounding(end.coefficients, end.steps)) & (WORTHWHILE * left < lengths)
-    coefficients = jnp.where(gains[None], end.coefficients, 0) * scales[end.pivots][:, None] / scales[None]
-    return jnp.where(gains[None], end.columns.T / scales[None], matrix), end.pivots, coefficients
+    is_dependent = left <= rounding(end.coefficients, end.steps)
+    gains = ~is_dependent & (WORTHWHILE * left < lengths)
+    # A column that varies at all is no multiple of an intercept, however little is left of it.
+    varies, means = jnp.ptp(given, axis=1) > 0, jnp.mean(given, axis=1)
+    has_intercept, level = (end.steps > 0) & ~at(varies, end.pivots[0]), at(means, end.pivots[0])
+    is_centred = has_intercept & varies & (WORTHWHILE * jnp.linalg.norm(given - means[:, None], axis=1) < lengths)
+    means = jnp.where(is_centred & is_dependent, means, 0)
+    columns = jnp.where(gains[:, None], end.columns, given - means[:, None])
+    centring = none[0].at[0].set(means / jnp.where(has_intercept, level, 1))
+    coefficients = jnp.where(gains[None], end.coefficients, centring)
+    return columns.T / scales[None], end.pivots, coefficients * scales[end.pivots][:, None] / scales[None]
