@@ -151,7 +151,8 @@ def test_each_signal_of_a_stack_has_its_own_noise(rng):
     stack = rng.normal(CLEAN, np.array([3, 40])[:, None, None])
     np.testing.assert_array_equal(blorc.restore(CONVEX, stack), [blorc.restore(CONVEX, frame) for frame in stack])
     clean, sigma = np.repeat(rng.uniform(0, 200, (60, 2)), 40, axis=1), np.geomspace(1, 40, 60)[:, None]
-    errors = (blorc.restore(STEPS, rng.normal(clean, sigma)) - clean) / sigma
+    with pytest.warns(blorc.HarmWarning, match="none of it"):  # Of so many short series, a few could be rough.
+        errors = (blorc.restore(STEPS, rng.normal(clean, sigma)) - clean) / sigma
     assert max(rms(errors[:10], 0), rms(errors[-10:], 0)) < 0.5
 
 
