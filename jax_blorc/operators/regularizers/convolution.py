@@ -67,7 +67,7 @@ class Convolution(Regularizer):
         return Convolution(filters, self.zero_mean)
 
     def fitted(self, shape: Shape) -> "Periodic":
-        return Periodic(self._as_used, shape)
+        return Periodic(self._as_used, shape, self.zero_mean)
 
     def apply(self, x: Array) -> Array:
         """Wx: from (..., *shape) to (..., count, *(shape − taps + 1))."""

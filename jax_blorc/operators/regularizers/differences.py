@@ -101,6 +101,9 @@ class FittedDifferences(Periodic):
     def valid_shape(self) -> Shape:
         return self.output_shape
 
+    def row_means(self) -> None:
+        """Its weight cannot change them."""
+
     def masked(self, rows: Array) -> Array:
         def inside(axis: int) -> Array:
             return jax.lax.broadcasted_iota(jnp.int32, self.shape, axis) < self.shape[axis] - 1

@@ -40,6 +40,7 @@ class Periodic(Regularizer):
 
     filters: Array
     shape: Shape = dataclasses.field(metadata={"static": True})
+    has_fixed_means: bool = dataclasses.field(default=False, metadata={"static": True})  # Which no gradient can change.
 
     any_precision = True
 
@@ -77,7 +78,7 @@ class Periodic(Regularizer):
         return max(self.filters.shape[1:]) == 1
 
     def enlarged(self, shape: Shape) -> "Periodic":
-        return Periodic(self.filters, shape)
+        return Periodic(self.filters, shape, self.has_fixed_means)
 
     def squared_row_norms(self) -> Array:
         return jnp.sum(self.filters**2, axis=signal_axes(self.filters), keepdims=True)[None]
@@ -95,7 +96,9 @@ class Periodic(Regularizer):
     def with_rows_scaled(self, factors: Array) -> "Periodic":
         return Periodic(factors[0] * self.filters, self.shape)
 
-    def row_means(self) -> "Periodic":
+    def row_means(self) -> "Periodic | None":
+        if self.has_fixed_means:
+            return None
         means = jnp.mean(self.filters, axis=signal_axes(self.filters), keepdims=True)
         return Periodic(jnp.broadcast_to(means, self.filters.shape), self.shape)
 

@@ -10,6 +10,7 @@ T does two things, neither of which changes the structure of W or of the bounds:
 Columns that would gain little from either are left as they are.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from jax import Array, lax
 
 from jax_blorc.numerics.arrays import Shape, is_float
 from jax_blorc.numerics.batch import anywhere, basis, column_norms, largest_factor, matmul, ratio, safe_norm, summed
-from jax_blorc.numerics.loops import at, put, repeat_while
+from jax_blorc.numerics.loops import at, put, repeat_while, varying_like
 from jax_blorc.operators.dense import Dense
 from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.systems.shifted import LARGEST_WRITTEN_OUT
@@ -115,27 +116,29 @@ def basis_for(
     given, least_penalty, is_penalised = A.column_norms(), in_penalty(jnp.min), in_penalty(jnp.max) > 0
     may_pivot = ~(is_penalised | is_bounded)
     if A.real_matrix is None:  # A large sparse matrix would fill in.
-        lengths, pivots, coefficients = given, jnp.zeros(1, jnp.int32), jnp.zeros_like(given[None])
+        left, pivots, coefficients = given, jnp.zeros(1, jnp.int32), jnp.zeros_like(given[None])
     else:
-        matrix, pivots, coefficients = _projected(A.real_matrix, may_pivot, dtype)
-        A, lengths = Dense(matrix), safe_norm(matrix.T)
+        matrix, left, pivots, coefficients = _projected(A.real_matrix, given, may_pivot, dtype)
+        A = Dense(matrix)
 
     # A column that is too short to resist the penalty takes its scale from W, whose rows would otherwise turn parallel.
-    longest = jnp.max(jnp.where(is_penalised | ~anywhere(is_penalised & (lengths > 0)), lengths, 0))
-    lengths = jnp.where(lengths > 0, jnp.maximum(lengths, jnp.minimum(least_penalty, longest)), longest)
+    longest = jnp.max(jnp.where(is_penalised | ~anywhere(is_penalised & (left > 0)), left, 0))
+    lengths = jnp.where(left > 0, jnp.maximum(left, jnp.minimum(least_penalty, longest)), longest)
     lengths = jnp.where(jnp.max(lengths) <= WORTHWHILE * jnp.min(lengths), jnp.max(lengths), lengths)
     scales = _inverse_power_of_two(lengths)
     A = A.with_columns_scaled(scales)
-    weak = None if A.real_matrix is None else _weak_directions(A.real_matrix, least_penalty * scales, dtype)
+    weak = (
+        None if A.real_matrix is None else _weak_directions(A.real_matrix, left * scales, least_penalty * scales, dtype)
+    )
     intercept = (may_pivot & (jnp.arange(len(given)) == pivots[0])).astype(given.dtype)
     return Basis(scales, pivots, coefficients, given, intercept, weak), A
 
 
-def _weak_directions(matrix: Array, penalties: Array, dtype: Any) -> Basis:
+def _weak_directions(matrix: Array, lengths: Array, penalties: Array, dtype: Any) -> Basis:
     """Directions of x that cost about 1 each, in the data term or in the penalty."""
-    left, pivots, coefficients = _projected(matrix, penalties < WEAK, dtype)
-    costs = jnp.maximum(safe_norm(left.T), penalties + matmul(penalties[pivots][None], jnp.abs(coefficients))[0])
-    return Basis(_inverse_power_of_two(costs), pivots, coefficients, safe_norm(matrix.T), jnp.zeros_like(costs))
+    _, left, pivots, coefficients = _projected(matrix, lengths, penalties < WEAK, dtype)
+    costs = jnp.maximum(left, penalties + matmul(penalties[pivots][None], jnp.abs(coefficients))[0])
+    return Basis(_inverse_power_of_two(costs), pivots, coefficients, lengths, jnp.zeros_like(costs))
 
 
 def relative_weights(weights: Array, slopes: Array) -> Array:
@@ -157,10 +160,18 @@ class _Elimination(NamedTuple):
     steps: Array
 
 
-def _projected(matrix: Array, may_pivot: Array, dtype: Any) -> tuple[Array, Array, Array]:
-    """Modified Gram-Schmidt: the new matrix, the pivots, and the multiples of their columns that were subtracted."""
-    lengths = safe_norm(matrix.T)
-    scales, size = _inverse_power_of_two(lengths), max(min(*matrix.shape, MOST_PIVOTS), 1)
+def _projected(matrix: Array, lengths: Array, may_pivot: Array, dtype: Any) -> tuple[Array, ...]:
+    """The new matrix, the lengths of its columns, the pivots, and the multiples of those that were subtracted."""
+    size = max(min(*matrix.shape, MOST_PIVOTS), 1)
+    unchanged = matrix, lengths, jnp.zeros(size, jnp.int32), jnp.zeros_like(matrix, shape=(size, len(lengths)))
+    eliminated = functools.partial(_by_gram_schmidt, matrix, lengths, may_pivot, size, dtype)
+    return lax.cond(
+        anywhere(may_pivot), lambda: varying_like(eliminated(), may_pivot), lambda: varying_like(unchanged, may_pivot)
+    )
+
+
+def _by_gram_schmidt(matrix: Array, lengths: Array, may_pivot: Array, size: int, dtype: Any) -> tuple[Array, ...]:
+    scales = _inverse_power_of_two(lengths)
     given, lengths = matrix.T * scales[:, None], lengths * scales
 
     def rounding(coefficients: Array, steps: Array) -> Array:
@@ -196,4 +207,5 @@ def _projected(matrix: Array, may_pivot: Array, dtype: Any) -> tuple[Array, Arra
     columns = jnp.where(gains[:, None], end.columns, given - means[:, None])
     centring = none[0].at[0].set(means / jnp.where(has_intercept, level, 1))
     coefficients = jnp.where(gains[None], end.coefficients, centring)
-    return columns.T / scales[None], end.pivots, coefficients * scales[end.pivots][:, None] / scales[None]
+    coefficients *= scales[end.pivots][:, None] / scales[None]
+    return columns.T / scales[None], jnp.linalg.norm(columns, axis=1) / scales, end.pivots, coefficients
