@@ -174,7 +174,7 @@ def survey(penalty: str, datafit: str, indices: Any, settings: Any = SETTINGS) -
 
 def main(argv: list[str] | None = None) -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--problems", type=int, default=60, help="of each penalty with each data term")
+    parser.add_argument("--problems", type=int, default=30, help="of each penalty with each data term")
     parser.add_argument("--first", type=int, default=1000, help="the first problem; earlier ones are for tuning")
     parser.add_argument("--penalties", nargs="+", choices=PENALTIES, default=PENALTIES)
     parser.add_argument("--datafits", nargs="+", choices=DATAFITS, default=DATAFITS)
