@@ -6,9 +6,9 @@ import numpy as np
 
 from jax_blorc.cli.console import note
 from jax_blorc.cli.files.document import Document, FileError
-from jax_blorc.cli.files.scaling import FLOAT32_HOLDS
+from jax_blorc.cli.files.scaling import FLOAT32_HOLDS, Scaling
 from jax_blorc.cli.inputs import Item
-from jax_blorc.restoring.rounding import harm_of_rounding, rounded
+from jax_blorc.restoring.rounding import in_dtype, rounded
 from jax_blorc.stacks.layout import Layout
 
 
@@ -33,13 +33,24 @@ def result_of(item: Item, exact: np.ndarray, dtype: np.dtype | None) -> Result:
         raise FileError(f"{item.label}: {dtype} cannot hold what marks its missing samples; give another --dtype")
     if dtype.kind == "f" and scaling is None and not (np.abs(stored[~missing]) == np.finfo(dtype).max).any():
         return Result(stored, stored, None)
-    versions = (Layout.of(values, item.axes, item.channel_axis).channels for values in (item.values, exact, stored))
-    if scaling is not None:
-        versions = (channels / scaling.step for channels in versions)
-    harms = (harm_of_rounding(*channel) for channel in zip(*versions, strict=True))
+    nearest, harm = _without_loss_of_flux(item, exact, dtype, scaling)
+    if harm:
+        np.copyto(stored, nearest, where=~missing & (exact != old))
     is_small = float(old.min()) > -FLOAT32_HOLDS and float(old.max()) < FLOAT32_HOLDS
     floats = exact.astype(np.float32, copy=False) if is_small else exact
-    return Result(stored, floats, next(filter(None, harms), None), str(dtype) if scaling is None else "scaled integers")
+    return Result(stored, floats, harm, str(dtype) if scaling is None else "scaled integers")
+
+
+def _without_loss_of_flux(
+    item: Item, exact: np.ndarray, dtype: np.dtype, scaling: Scaling | None
+) -> tuple[np.ndarray, str | None]:
+    """The values to store, and the harm that is left."""
+    layout, result = (Layout.of(values, item.axes, item.channel_axis) for values in (item.values, exact))
+    step, zero, stored_type = scaling or (1, 0, dtype)
+    pairs = zip(layout.channels, result.channels, strict=True)
+    channels, harms = zip(*(in_dtype(y / step, x / step, stored_type, zero / step) for y, x in pairs), strict=True)
+    stored = result.as_data(np.array(channels))
+    return scaling.values(stored) if scaling else stored, next(filter(None, harms), None)
 
 
 def values_to_write(document: Document, results: list[Result], may_choose: bool) -> list[np.ndarray]:
@@ -54,5 +65,5 @@ def values_to_write(document: Document, results: list[Result], may_choose: bool)
         return [own.stored if own.floats is own.stored else own.floats.astype(dtype, copy=False) for own in results]
     remedy = "--dtype float32" + ("" if document.takes_any_dtype else ", which writes a TIFF (-o NAME.tif)")
     remedy = f"give {remedy}" if document.takes_any_dtype or document.is_picture else "save the input as floats"
-    note(f"warning: {cause} {spoiled.harm}; to avoid that, {remedy}")
+    note(f"warning: {cause} will {spoiled.harm}; to avoid that, {remedy}")
     return [result.stored for result in results]

@@ -99,7 +99,7 @@ def fit_model(
     if split is not None:
         clean, noisy, repeat = map(split.data.get, ("clean", "noisy", "repeat"))
     estimated = clean is None and repeat is None and sigma is None and noisy is not None and assumes_white_noise(resume)
-    pairs = pairing(clean, noisy, repeat, white_noise_level(noisy) if estimated else sigma)
+    pairs = pairing(clean, noisy, repeat, white_noise_level(noisy) if estimated else sigma, resume is not None)
     versions, level = pairs.versions, pairs.level
     axes = versions[0][0].ndim
     start = cast_floats(as_scheme(dct_filters(TAPS[axes], level) if W is None else W).unwrapped(), jnp.float32)

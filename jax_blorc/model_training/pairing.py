@@ -1,7 +1,6 @@
 """From each kind of training data to (target, input) pairs."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -21,7 +20,6 @@ from jax_blorc.noise.white import unguarded_estimate
 from jax_blorc.numerics.batch import matmul
 from jax_blorc.restoring.measured import white_equivalents
 from jax_blorc.signals import add_noise, recorrupt
-from jax_blorc.stacks.harm import HarmWarning
 from jax_blorc.stacks.layout import KINDS
 from jax_blorc.transforms import dct
 
@@ -37,15 +35,17 @@ class Pairing(NamedTuple):
     source: str | None = None  # Of the knowledge about the noise, where that is more than `level`.
 
 
-def pairing(clean: Any = None, noisy: Any = None, repeat: Any = None, sigma: Any = None) -> Pairing:
-    """The arguments are those of `fit_model`."""
+def pairing(
+    clean: Any = None, noisy: Any = None, repeat: Any = None, sigma: Any = None, is_resumed: bool = False
+) -> Pairing:
+    """The arguments are those of `fit_model`. A run that is resumed goes on with the noise that it began with."""
     data = checked_data(clean, noisy, repeat, sigma)
     if len(data) == 2:
         return _from_repeats(*data.values()) if "repeat" in data else _from_pairs(*data.values())
     if "clean" in data:
         return _from_clean(data["clean"], *_checked_levels(sigma, range_allowed=True))
     if sigma is None or isinstance(sigma, Noise):
-        return _from_measured_noise(data["noisy"], sigma)
+        return _from_measured_noise(data["noisy"], sigma, is_resumed)
     return _from_white_noise(data["noisy"], _checked_levels(sigma, range_allowed=False)[0])
 
 
@@ -176,23 +176,24 @@ def _from_white_noise(noisy: Signals, sigma: float) -> Pairing:
     return Pairing([noisy], lambda key, noisy: recorrupt(key, noisy, sigma, alpha=RECORRUPTION), level)
 
 
-def _noise_to_learn_for(signal: np.ndarray) -> Noise:
-    """A doubt only warns: the cautious level may be 0, and a checkpoint holds a checksum of data scaled by this one."""
+def _noise_to_learn_for(signal: np.ndarray) -> tuple[Noise, str | None]:
+    """As it appears, and any doubt about it. The guard's own level may be 0, which would teach nothing."""
     noise, _, doubt = readings_of(signal[None, None].astype(np.float64), has_scene=False)
-    if doubt and is_considerable(signal[None, None], noise):
-        message = (
-            f"What was measured as noise may be part of the signal: {doubt}. The model would learn to remove it. "
-            "Give the level of the noise as sigma, or a second recording as repeat."
-        )
-        warnings.warn(message, HarmWarning, stacklevel=2)
-    return noise
+    return noise, doubt if doubt and is_considerable(signal[None, None], noise) else None
 
 
-def _from_measured_noise(noisy: Signals, known: Noise | None) -> Pairing:
+def _from_measured_noise(noisy: Signals, known: Noise | None, is_resumed: bool) -> Pairing:
     """Recorrupt each signal with noise of its own spectrum, after making that noise even and of one strength."""
     if known is not None and len(known.level) != 1:
         raise ValueError(f"sigma was measured on {len(known.level)} channels. Leave it out, and give channel_axis.")
-    noises = [known or _noise_to_learn_for(signal) for signal in noisy]
+    noises, doubts = zip(*((known, None) if known else _noise_to_learn_for(signal) for signal in noisy), strict=True)
+    if not is_resumed and any(doubts):
+        index = next(index for index, doubt in enumerate(doubts) if doubt)
+        raise ValueError(
+            f"What was measured as noise in signal {index + 1} of {len(noisy)} may be part of the scene: "
+            f"{doubts[index]}. The model would learn to remove it. Leave that signal out, or give the level of the "
+            "noise as sigma (--sigma), or a second recording as repeat (--repeat)."
+        )
     spectra = [noise.spectrum[0] if noisy[0].ndim == 2 else np.ones_like(noise.frequency) for noise in noises]
     levels = _trusted_levels(noisy, [n.level[0] * _white_gain(s) for n, s in zip(noises, spectra, strict=True)])
     common = float(np.median(levels))

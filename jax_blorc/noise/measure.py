@@ -26,6 +26,7 @@ from jax_blorc.noise.spectrum import (
 )
 from jax_blorc.noise.white import white_level
 from jax_blorc.noise.windows import Windows, complete_windows, windows_fit
+from jax_blorc.stacks.background import blank_background
 from jax_blorc.stacks.harm import HarmWarning
 from jax_blorc.stacks.layout import Layout
 
@@ -56,6 +57,8 @@ def measure_noise(
 
 def noise_of(channels: np.ndarray, white: bool = False, guard: bool = True, **kind: bool) -> Noise:
     """Of a (channels, stack, *signal) array. `kind` is for `readings_of`."""
+    if (blank := blank_background(channels)) is not None:
+        channels = np.where(blank, np.nan, channels)
     channels = without_spikes(channels)
     noise, cautious, doubt = readings_of(channels, white, guard and not white, **kind)
     if channels.ndim == 3 and not white and any(colours := [colour_of(channel, guard) for channel in channels]):

@@ -18,8 +18,14 @@ class Wrapping(NamedTuple):
     period: float
     is_known: bool  # Otherwise the two are a guess from the range of the data.
 
-    def wrapped(self, values: np.ndarray) -> np.ndarray:
-        return (values - self.start) % self.period + self.start
+    def can_unwrap(self, signal: np.ndarray) -> bool:
+        return self.is_known and signal.ndim == 1
+
+    def restored(self, values: np.ndarray, given: np.ndarray) -> np.ndarray:
+        """From the result for what `without_wraps` left. A signal that still wrapped only has its gaps filled."""
+        if self.can_unwrap(given):
+            return (values - self.start) % self.period + self.start
+        return np.where(np.isnan(given), values, given)
 
 
 def wrapping_of(signal: np.ndarray) -> Wrapping | None:
@@ -41,7 +47,9 @@ def wrapping_of(signal: np.ndarray) -> Wrapping | None:
     jumps = steps > wrapping.period / 2
     if not wrapping.is_known and 8 * np.sum(sample == high) > jumps.sum():  # Too few to tell, or saturated spikes.
         return None
-    if not jumps.any() or jumps.mean() > 0.45:
+    if not jumps.any() or jumps.mean() > (
+        0.55 if wrapping.is_known else 0.45
+    ):  # Noise on the cut crosses it every other step.
         return None
     # Across the cut, the short way round is a step like any other. Longer steps are likelier to cross it.
     usual = math.sqrt(np.mean(steps[~jumps] ** 2)) if wrapping.is_known else robust_spread(np.r_[steps, -steps])
@@ -50,20 +58,17 @@ def wrapping_of(signal: np.ndarray) -> Wrapping | None:
 
 
 def without_wraps(channels: np.ndarray) -> tuple[np.ndarray, dict[tuple[int, ...], Wrapping]]:
-    """A (channels, stack, *signal) array with its series of angles unwrapped, and how to wrap those again.
-
-    Anything else that wraps round gets a warning.
-    """
+    """A (channels, stack, *signal) array with its series of angles unwrapped, and all its signals that wrap."""
     found = {index: own for index in np.ndindex(channels.shape[:2]) if (own := wrapping_of(channels[index]))}
-    mended = {index: own for index, own in found.items() if own.is_known and channels.ndim == 3}
+    mended = {index: own for index, own in found.items() if own.can_unwrap(channels[index])}
     if found:
         index = min(found, key=mended.__contains__)
         start, period, _ = found[index]
-        outcome = "were denoised as angles" if index in mended else "may be damaged there. Unwrap them first"
+        outcome = "were denoised as angles" if index in mended else "are left as they are. Unwrap them first"
         message = f"The values seem to wrap round from {start + period:.4g} to {start:.4g}, and {outcome}."
         warnings.warn(message, HarmWarning, stacklevel=5)
     channels = channels.astype(np.float64) if mended else channels
     for index, wrapping in mended.items():
         present = ~np.isnan(channels[index])
         channels[index][present] = np.unwrap(channels[index][present], period=wrapping.period)
-    return channels, mended
+    return channels, found

@@ -18,12 +18,14 @@ from jax_blorc.restoring.components import Component, Restored, Restorer, Sigma
 from jax_blorc.restoring.correction import Task, correction, strength_at
 from jax_blorc.restoring.measured import measured_correction
 from jax_blorc.restoring.mosaic import as_planes, interleaved, is_mosaic
-from jax_blorc.restoring.rounding import harm_of_rounding, rounded
+from jax_blorc.restoring.rounding import in_dtype, rounded
 from jax_blorc.restoring.wrappers.frames import as_frames, frame_scales
 from jax_blorc.restoring.wrappers.outliers import without_outliers
+from jax_blorc.restoring.wrappers.repeats import shared_scene
 from jax_blorc.restoring.wrappers.rician import without_rician_bias
 from jax_blorc.restoring.wrappers.uneven import Spacing
 from jax_blorc.reweighting.scheme import as_scheme
+from jax_blorc.stacks.background import blank_background
 from jax_blorc.stacks.gaps import bridged, long_gaps, within_reach
 from jax_blorc.stacks.harm import HarmWarning
 from jax_blorc.stacks.layout import Layout, refuse_tracers, unit_of
@@ -95,6 +97,15 @@ def restore_measuring(
     if empty.any():  # A constant without noise stands in for each such signal.
         whole = np.where(empty, 0, whole)
         sigma = np.where(empty, 0, sigma) if isinstance(sigma, np.ndarray) else sigma
+    scene = None
+    if sigma is None and model.axes > 1 and model.ignores_offset and not (rician or empty.any()):
+        scene = shared_scene(
+            whole, tuple(layout.data.shape[axis] for axis in layout.order[layout.has_channel_axis : -2])
+        )
+    if scene is not None:  # Only what varies between its repeats is denoised.
+        flat = whole.reshape(len(whole), -1)
+        whole, limits = whole - scene, np.array([np.nanmin(flat, axis=1), np.nanmax(flat, axis=1)])
+        measure = functools.partial(measure, has_scene=False)
     restored: Restorer = functools.partial(_restored_group, model, measure=measure)
     if (spacing := Spacing.of(data, times, whole)) is not None:
         restored = functools.partial(spacing.restored, restored)
@@ -108,9 +119,16 @@ def restore_measuring(
     for members in _groups(whole, sigma, is_for_frames):
         channels, own = whole[:, members], sigma[:, members] if isinstance(sigma, np.ndarray) else sigma
         for index, values in enumerate(restored(channels, own)):
-            result[index, members] = channels[index] if values is None else rounded(values, result.dtype)
-            if values is not None and result.dtype.kind in "iu":
-                harm = harm or harm_of_rounding(channels[index], values, result[index, members])
+            given = layout.channels[index, members] if scene is not None else channels[index]
+            if values is not None and scene is not None:
+                values = np.clip(values + scene[index, members], *limits[:, index])
+            if values is None:
+                result[index, members] = given
+            elif result.dtype.kind in "iu":
+                result[index, members], harm_here = in_dtype(given, values, result.dtype)
+                harm = harm or harm_here
+            else:
+                result[index, members] = rounded(values, result.dtype)
     if harm:
         message = f"The result was rounded to {result.dtype}, which is enough to {harm}. Pass data.astype(float)."
         warnings.warn(message, HarmWarning, stacklevel=3)
@@ -127,14 +145,16 @@ def _restored_group(model: Model, channels: np.ndarray, sigma: Sigma | None, mea
         yield interleaved(np.array([plane if x is None else x for plane, x in restored]), channels.shape[1:])
         return
     is_exact = isinstance(sigma, float) and not sigma
-    channels, wrappings = (channels, {}) if is_exact else without_wraps(channels)
-    restored_channels = _restored_channels(model, channels, measure(channels) if sigma is None else sigma)
-    for index, values in enumerate(restored_channels):
-        values = channels[index] if values is None and wrappings else values
+    unwrapped, wrappings = (channels, {}) if is_exact else without_wraps(channels)
+    blank = blank_background(channels) if sigma is None else None
+    if sigma is None:
+        sigma = measure(unwrapped)
+    for index, values in enumerate(_restored_channels(model, unwrapped, sigma)):
+        values = unwrapped[index] if values is None and wrappings else values
         for (channel, member), wrapping in wrappings.items():
             if channel == index and values is not None:
-                values[member] = wrapping.wrapped(values[member])
-        yield values
+                values[member] = wrapping.restored(values[member], channels[channel, member])
+        yield values if values is None or blank is None else np.where(blank, channels[index], values)
 
 
 def _checked_sigma(sigma: Any, layout: Layout) -> Sigma | None:

@@ -43,6 +43,15 @@ def test_a_dim_picture_gets_a_warning_whose_remedy_works(run, rng):
     assert Path("out/a.png.tif").read_bytes() == Path("a.tif").read_bytes()
 
 
+def test_a_dim_picture_keeps_its_flux_in_each_colour(run, rng):
+    counts = rng.poisson([0.2, 0.4, 0.1], (80, 90, 3)).astype(np.uint8)
+    Image.fromarray(counts).save("a.png")
+    run("denoise a.png -o b.png")
+    result = np.array(Image.open("b.png"))
+    np.testing.assert_allclose(result.sum(axis=(0, 1)), counts.sum(axis=(0, 1)), rtol=0.02)
+    assert result.std() < counts.std()
+
+
 @pytest.mark.slow
 def test_ordinary_noise_keeps_the_dtype_unless_another_is_asked_for(run, rng):
     noisy = np.clip(rng.normal(CAMERA, 4), 0, 255).astype(np.uint8)

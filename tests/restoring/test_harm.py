@@ -93,9 +93,9 @@ def test_a_model_that_removes_far_more_than_the_noise_is_held_back(rng):
         assert rms(blorc.restore(model, noisy), CAMERA) < 8
 
 
-def test_training_on_a_scene_that_passes_for_noise_warns(rng):
+def test_training_on_a_scene_that_passes_for_noise_stops(rng):
     noisy = rng.poisson(harm_cases.spots(rng))
-    with pytest.raises(blorc.HarmWarning, match="learn to remove it"):  # The tests turn warnings into errors.
+    with pytest.raises(ValueError, match=r"learn to remove it.*sigma"):
         blorc.fit_model(noisy=[noisy], key=jax.random.key(0), steps=1)
 
 
@@ -112,11 +112,12 @@ def test_angles_are_denoised_round_the_circle(rng, start, period, known):
     assert start <= result.min() and result.max() <= start + period
 
 
-def test_other_data_that_wraps_round_gets_a_warning(rng):
-    with pytest.warns(blorc.HarmWarning, match="Unwrap them first"):
-        blorc.restore(SERIES, rng.normal(3 * np.sin(np.arange(1000) / 70), 0.7) % 24)
-    with pytest.warns(blorc.HarmWarning, match="Unwrap them first"):
-        blorc.restore(PHOTO, np.angle(np.exp(1j * rng.normal(np.hypot(ROWS, COLUMNS) / 8, 0.2))))
+def test_other_data_that_wraps_round_is_left_as_it_is(rng):
+    hours = rng.normal(3 * np.sin(np.arange(1000) / 70), 0.7) % 24
+    phase = np.angle(np.exp(1j * rng.normal(np.hypot(ROWS, COLUMNS) / 8, 0.2)))
+    for model, values in ((SERIES, hours), (PHOTO, phase), (PHOTO, rng.normal(5, 25, (64, 64)) % 360)):
+        with pytest.warns(blorc.HarmWarning, match="Unwrap them first"):
+            np.testing.assert_array_equal(blorc.restore(model, values), values)
 
 
 @pytest.mark.parametrize("high", [1, 2 * np.pi, 350, 360])
@@ -126,10 +127,11 @@ def test_a_switch_is_no_angle(rng, high):
         assert rms(blorc.restore(SERIES, noisy), clean) < high / 50
 
 
-def test_rounding_that_loses_the_flux_is_reported(rng):
+def test_rounding_keeps_the_flux_and_reports_its_cost(rng):
     counts = rng.poisson(0.3, (64, 64)).astype(np.uint16)
-    with pytest.warns(blorc.HarmWarning, match=r"change the total by -\d\d.*astype"):
-        blorc.restore(PHOTO, counts)
+    with pytest.warns(blorc.HarmWarning, match=r"undo much of the gain.*astype"):
+        whole = blorc.restore(PHOTO, counts)
+    assert whole.mean() == pytest.approx(counts.mean(), rel=0.01) and whole.std() < counts.std()
     with pytest.warns(blorc.HarmWarning, match="undo much of the gain"):
         blorc.restore(PHOTO, counts + 100)
     assert blorc.restore(PHOTO, counts.astype(float)).sum() == pytest.approx(counts.sum(), rel=0.01)

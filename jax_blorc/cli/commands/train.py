@@ -39,7 +39,7 @@ def run(arguments: Namespace) -> int:
     if "channel_axis" in data:
         clean, noisy, repeat, sigma = map(data.get, ("clean", "noisy", "repeat", "sigma"))
         planes = {"sigma": sigma, **decorrelated(clean, noisy, repeat, sigma, channel_axis=0).data}
-    key, level = jax.random.key(arguments.seed), pairing(**planes).level
+    key, level = jax.random.key(arguments.seed), pairing(**planes, is_resumed=resume is not None).level
     signals = planes.get("clean") or planes["noisy"]
     axes, count = signals[0].ndim, len(data.get("clean") or data["noisy"])
     say(f"training on {source}: {count} {KINDS[axes]}, {arguments.steps} steps")

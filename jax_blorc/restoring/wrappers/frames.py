@@ -98,4 +98,6 @@ def frame_scales(frames: np.ndarray, noise: Noise) -> np.ndarray | None:
     levels /= np.sqrt(np.maximum(np.nanmean(curve_of(noise, channel).at(middles), axis=(1, 2)), 1e-12))
     if not _differ(levels, UNEVEN):
         return None
-    return (levels / (noise.level[channel] if noise.white else np.median(levels)))[:, None, None]
+    # If even the quietest frame reads higher than what was measured, the excess is texture.
+    reference = max(noise.level[channel], levels.min()) if noise.white else np.median(levels)
+    return (levels / reference)[:, None, None]
