@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 from jax_blorc.cli.parser import parse
 
-EXTRA = ("imagecodecs", "matplotlib", "PIL", "skimage", "tifffile", "tqdm")
+EXTRA = ("bs4", "dateutil", "imagecodecs", "matplotlib", "PIL", "skimage", "tifffile", "tqdm")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,7 +1,7 @@
 """Keep compiled programs in the user's cache folder, between runs of the command.
 
-JAX writes an entry in place, and neither checks nor replaces one. So each gets a checksum, and an entry that does not
-match its checksum is removed before JAX can load it.
+The cache is JAX's own. But JAX writes an entry in place, never replaces one, and under zstd would run a damaged one. So
+each gets a checksum, and an entry that does not match it is removed before JAX can load it.
 """
 
 import contextlib
@@ -14,9 +14,6 @@ from pathlib import Path
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
-
-from jax_blorc.cli.traces import traced_once
-from jax_blorc.restoring.correction import BUDGETED_SOLVE
 
 MOST_ENTRIES = 100  # Programs. The oldest go first.
 LEAST_SECONDS = 0.1  # A program that compiles faster is not kept.
@@ -41,13 +38,11 @@ def kept_programs() -> Iterator[None]:
         return
     before = settings["jax_persistent_cache_min_compile_time_secs"]
     _configure(str(folder), LEAST_SECONDS)
-    token = BUDGETED_SOLVE.set(traced_once(BUDGETED_SOLVE.get(), folder))
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
             yield
     finally:
-        BUDGETED_SOLVE.reset(token)
         _configure(None, before)
         with contextlib.suppress(OSError):
             _seal(folder)

@@ -3,8 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable, Sequence
-from contextvars import ContextVar
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -34,10 +33,6 @@ def _without_status(problem: Any, patch: Shape | None, stride: int) -> jax.Array
     return solve_signals(*problem, patch, stride).x
 
 
-# The command replaces this by a version that is kept between its runs.
-BUDGETED_SOLVE: ContextVar[Callable[..., jax.Array]] = ContextVar("BUDGETED_SOLVE", default=_without_status)
-
-
 class Task(NamedTuple):
     """Minimise ½‖trust·(x − planes)‖² + unit·‖scale·Wx‖₁, where W is the model's for noise of level 1.
 
@@ -60,14 +55,14 @@ def correction(model: Model, *tasks: Task) -> np.ndarray:
     dtype = np.float32 if 1e-30 < model.sigma < 1e30 else jnp.result_type(float)  # W is of the size of its sigma.
     W, centred, axes = cast_floats(model.W, dtype), model.ignores_offset, tuple(range(1, model.axes + 1))
     usual, near_gaps = (dataclasses.replace(options_of(model, least), warn=False) for least in (1, GAP_ITERATIONS))
-    solve_on_budget, failures = BUDGETED_SOLVE.get(), []
+    failures = []
 
     def solved(y: np.ndarray, scale: np.ndarray | None, trust: np.ndarray | None) -> np.ndarray:
         scale = ((np.ones(len(y)) if scale is None else scale.astype(float)) / model.sigma).astype(dtype)
         options = usual if trust is None else near_gaps
         problem = W, y.astype(dtype), scale, trust, links, options
         if model.iterations is not None:
-            return np.asarray(solve_on_budget(problem, model.patch, model.stride))
+            return np.asarray(_without_status(problem, model.patch, model.stride))
         found = solve_signals(*problem, model.patch, model.stride)
         if not np.all(found.converged):
             failures.append(True)

@@ -2,10 +2,9 @@ import os
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
 
-from jax_blorc.cli import cache, traces
+from jax_blorc.cli import cache
 
 
 @pytest.fixture
@@ -62,23 +61,3 @@ def test_only_the_newest_entries_stay(folder, monkeypatch):
     run(3)
     monkeypatch.setattr(cache, "MOST_ENTRIES", 1)
     assert [run(3), run(2)] == [True, False]
-
-
-def test_a_trace_is_kept_for_each_kind_of_call(tmp_path, monkeypatch):
-    traced = []
-
-    def power(arrays, exponent):
-        traced.append(exponent)
-        return arrays["x"] ** exponent
-
-    def call(values, exponent):
-        return traces.traced_once(power, tmp_path)({"x": np.array(values)}, exponent).tolist()
-
-    assert [call([2.0], 2), call([3.0], 2), call([3.0], 3), call([1.0, 2], 2)] == [[4], [9], [27], [1, 4]]
-    assert traced == [2, 3, 2]
-    for entry in tmp_path.iterdir():
-        entry.write_bytes(entry.read_bytes()[:50])
-    assert call([2.0], 2) == call([-2.0], 2) == [4] and len(traced) == 4
-    monkeypatch.setattr(traces, "_source", lambda: b"another release")
-    assert call([2.0], 2) == [4] and len(traced) == 5
-    assert traces.traced_once(power, tmp_path / "missing")({"x": 2.0}, 2) == 4

@@ -1,7 +1,7 @@
 """Work out what separates a table's cells.
 
-`csv.Sniffer` is no use here: it takes decimal commas for delimiters, is misled by title lines and
-never reports doubt. This asks instead which delimiter gives regular rows with numbers in them.
+`csv.Sniffer` and CleverCSV take decimal commas for delimiters, which silently changes the numbers, and
+never report doubt. This asks instead which delimiter gives regular rows with numbers in them.
 """
 
 import csv

@@ -1,26 +1,21 @@
 """From bytes to rows of cells, keeping enough to write every other character back as it was."""
 
-import codecs
 import csv
 import io
+import json
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+
+from bs4 import UnicodeDammit
 
 from jax_blorc.cli.files.document import FileError
 
 SPACE = " "  # As a delimiter: any run of white space.
 NONE = ""  # As a delimiter: one column.
 
-# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32-le"),
-    (codecs.BOM_UTF32_BE, "utf-32-be"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-)
+_CODE_PAGES = ("cp1252", "latin-1")
 WORD = re.compile(r'"[^"]*"[^ \t\r\n]*|[^ \t\r\n]+')  # A closing quote ends no word: "a",1 is one.
 _PADDED = re.compile(r'([\s"]*)(.*?)([\s"]*)', re.DOTALL)
 _INVISIBLE = " \t\r\n\xa0\u202f\u3000\u200b\ufeff\x1a"
@@ -36,7 +31,7 @@ class Text:
     is_guess: bool
 
     def encode(self, lines: list[str]) -> bytes:
-        return self.mark + "".join(lines).encode(self.encoding)
+        return self.mark + _encoded("".join(lines), self.encoding)
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,30 +52,22 @@ class Row:
 
 def decode(path: Path, data: bytes, encoding: str | None) -> Text:
     """Decode by the byte-order mark, else as `encoding`, else as what the bytes allow."""
-    mark, marked = next(((mark, name) for mark, name in _MARKS if data.startswith(mark)), (b"", None))
-    body = data[len(mark) :]
-    known = marked or encoding or _unmarked_utf16(body)
     # Digits and delimiters are the same in all code pages and other bytes are only copied, so a wrong
     # guess at one can change how a name is shown, but neither a number nor the output.
-    for candidate in [known] if known else ["utf-8", "cp1252", "latin-1"]:
-        try:
-            name = codecs.lookup(candidate).name
-            # These three would add a mark that the file does not have.
-            name = {
-                "utf-8-sig": "utf-8",
-                "utf-16": _unmarked_utf16(body) or "utf-16-le",
-                "utf-32": "utf-32-le",
-            }.get(name, name)
-            text = body.decode(name)
-        except LookupError as error:
-            raise FileError(f"{path}: unknown encoding {candidate!r}; try --encoding cp1252") from error
-        except UnicodeError:
-            continue
-        if "\0" in text:
-            raise FileError(f"{path}: holds binary data, not text; export it as CSV, or pass --encoding")
-        return Text(split_lines(text), name, mark, is_guess=not known and name != "utf-8")
-    remedy = "it may be truncated, so export it again" if marked else "pass the right --encoding"
-    raise FileError(f"{path}: not valid {known} text; {remedy}")
+    candidates = [encoding] if encoding else [json.detect_encoding(data), *_CODE_PAGES]
+    decoded = UnicodeDammit(data, user_encodings=candidates)
+    text, name = decoded.unicode_markup or "", decoded.original_encoding or ""
+    if "\0" in text or name not in (decoded.detector.sniffed_encoding, *map(decoded.find_codec, candidates)):
+        raise FileError(
+            f"{path}: is not {encoding or 'plain'} text, or is truncated; export it as CSV, or check --encoding"
+        )
+    mark = data[: len(data) - len(_encoded(text, name))]
+    return Text(split_lines(text), name, mark, is_guess=not encoding and name in _CODE_PAGES)
+
+
+def _encoded(text: str, encoding: str) -> bytes:
+    """Without the mark that some codecs add."""
+    return text.encode(encoding).removeprefix("".encode(encoding))
 
 
 def split_lines(text: str) -> list[str]:
@@ -149,13 +136,3 @@ def _records(lines: list[str], delimiter: str) -> Iterator[tuple[int, int, list[
             start = stop
     except csv.Error as error:
         raise csv.Error(f"line {start + 1} opens a quote that is never closed, or has a huge cell") from error
-
-
-def _unmarked_utf16(data: bytes) -> str | None:
-    # Tables are mostly ASCII, which in UTF-16 has a zero in every other byte.
-    even, odd = data[0:4096:2], data[1:4096:2]
-    if odd.count(0) > len(odd) / 2 > even.count(0):
-        return "utf-16-le"
-    if even.count(0) > len(even) / 2 > odd.count(0):
-        return "utf-16-be"
-    return None

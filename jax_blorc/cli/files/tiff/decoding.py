@@ -76,8 +76,7 @@ def decode(path: Path, page: Any, data: bytes, frames: int) -> np.ndarray:
     is_jpeg, is_planar = page.compression == COMPRESSION.JPEG, page.shaped[0] > 1
     is_grey = page.photometric in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
     if frames > 1:
-        stored = page.dtype.newbyteorder(page.parent.byteorder)
-        pixels = np.frombuffer(data, stored, frames * page.size, page.dataoffsets[0]).astype(page.dtype)
+        pixels = page.parent.series[0].asarray()
     elif is_jpeg and (is_planar or (is_grey and page.samplesperpixel == 3 and not page.is_jfif)):
         # Bands are stored as they are. Left to guess, libjpeg takes any three for YCbCr.
         space = "GRAYSCALE" if is_planar else "RGB"

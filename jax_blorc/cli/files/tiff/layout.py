@@ -35,7 +35,7 @@ class Declared(NamedTuple):
         return stacks
 
 
-def declared_by(tiff: Any, xml: str) -> Declared:
+def declared_by(tiff: Any, xml: Any) -> Declared:
     page = tiff.pages.first
     if xml:
         images = ome.axes_in(xml, page.samplesperpixel)

@@ -1,53 +1,46 @@
 """The XML of an OME-TIFF names the files that hold its pixels. A copy must name itself, or readers open the input."""
 
-import html
 import io
-import re
 import uuid
 from pathlib import Path
 from typing import Any
+from xml.dom import minidom
+from xml.parsers.expat import ExpatError
 
 from jax_blorc.cli.files.tiff.writing import open_tiff
 
-# The XML is edited as text, in Latin-1, so that every other byte stays.
-_ROOT = re.compile(r"<(?:\w+:)?OME\b[^>]*>")
-_PIXELS = re.compile(r"<(?:\w+:)?Pixels\b[^>]*>")
-_PLANE = re.compile(r"<(?:\w+:)?TiffData\b[^>]*>")
-_LINK = re.compile(
-    r"<(?:\w+:)?TiffData\b[^>]*>\s*(?P<tag><(?:\w+:)?UUID\b[^>]*>)(?P<uuid>[^<]*)</[^>]*>\s*</[^>]*>"
-    r"|<(?:\w+:)?BinaryOnly\b[^>]*>(?:\s*</(?:\w+:)?BinaryOnly>)?"
-)
+DESCRIPTION = 270  # The tag.
 
 
-def xml_of(page: Any) -> str:
-    """Empty unless this is the first page of an OME-TIFF."""
-    return next((text for tag in page.tags.getall(270, []) if _ROOT.search(text := _text(tag))), "")
+def xml_of(page: Any) -> minidom.Element | None:
+    """The root element, if this is the first page of an OME-TIFF."""
+    return next((root for tag in page.tags.getall(DESCRIPTION, []) if (root := _parsed(tag))), None)
 
 
-def axes_in(xml: str, samples: int) -> list[dict[str, int]]:
+def axes_in(root: minidom.Element, samples: int) -> list[dict[str, int]]:
     """For each image, its channels, times and slices, from the slowest. A page holds `samples` of the channels."""
 
-    def axes(pixels: str) -> dict[str, int]:
-        order = _get(pixels, "DimensionOrder")[:1:-1]
+    def axes(pixels: minidom.Element) -> dict[str, int]:
+        order = pixels.getAttribute("DimensionOrder")[:1:-1]
         sizes = {axis: _count(pixels, f"Size{axis}", 1) for axis in (order if sorted(order) == [*"CTZ"] else "TCZ")}
         return sizes | {"C": max(sizes["C"] // samples, 1)}
 
-    return list(map(axes, _PIXELS.findall(xml)))
+    return list(map(axes, _all(root, "Pixels")))
 
 
-def pages_in(xml: str, images: list[dict[str, int]]) -> list[int] | None:
+def pages_in(root: minidom.Element, images: list[dict[str, int]]) -> list[int] | None:
     """The page of each plane, if the one image lists them one by one."""
-    tags = _PLANE.findall(xml)
+    planes = _all(root, "TiffData")
     if len(images) != 1:
         return None
-    pages = {tuple(_count(tag, f"First{axis}", 0) for axis in images[0]): _count(tag, "IFD", 0) for tag in tags}
-    return [pages[place] for place in sorted(pages)] if sorted(pages.values()) == list(range(len(tags))) else None
+    pages = {tuple(_count(own, f"First{axis}", 0) for axis in images[0]): _count(own, "IFD", 0) for own in planes}
+    return [pages[place] for place in sorted(pages)] if sorted(pages.values()) == list(range(len(planes))) else None
 
 
-def lengths_in(xml: str) -> list[tuple[str, str]]:
+def lengths_in(root: minidom.Element) -> list[tuple[str, str]]:
     """The spacing of the first image's slices, rows and columns, each with its unit."""
-    pixels = next(iter(_PIXELS.findall(xml)), "")
-    return [(_get(pixels, f"PhysicalSize{axis}"), _get(pixels, f"PhysicalSize{axis}Unit") or "µm") for axis in "ZYX"]
+    get = next(iter(_all(root, "Pixels")), root).getAttribute
+    return [(get(f"PhysicalSize{axis}"), get(f"PhysicalSize{axis}Unit") or "µm") for axis in "ZYX"]
 
 
 def renamed(source: Path, data: bytes, target: Path) -> bytes:
@@ -55,63 +48,73 @@ def renamed(source: Path, data: bytes, target: Path) -> bytes:
     output = io.BytesIO(data)
     with open_tiff(output) as tiff:
         page = tiff.pages.first
-        for tag in page.tags.getall(270, []):
-            if _ROOT.search(xml := _text(tag)):
-                xml = _PIXELS.sub(lambda match: _retyped(match[0], page.dtype.name), _relinked(xml, source, target))
-                tag.overwrite(xml.encode("latin-1"))
+        for tag in page.tags.getall(DESCRIPTION, []):
+            if root := _parsed(tag):
+                before = _serialised(root)
+                _relink(root, source, target)
+                _retype(root, page.dtype.name)
+                if (after := _serialised(root)) != before:
+                    tag.overwrite(after)
     return output.getvalue()
 
 
-def _relinked(xml: str, source: Path, target: Path) -> str:
-    own = _get(_ROOT.findall(xml)[0], "UUID")
-    files = {_get(match["tag"], "FileName") for match in _LINK.finditer(xml) if match["tag"]}
+def _parsed(tag: Any) -> Any:
+    try:
+        root = minidom.parseString(tag.value).documentElement
+    except (ExpatError, TypeError):  # Then no reader takes it for OME.
+        return None
+    return root if root and root.localName == "OME" else None
+
+
+def _serialised(root: Any) -> bytes:
+    return root.ownerDocument.toxml(encoding="UTF-8")
+
+
+def _relink(root: minidom.Element, source: Path, target: Path) -> None:
+    own, links = root.getAttribute("UUID"), [link for link in _all(root, "UUID") if link.firstChild]
+    is_alone = len({link.getAttribute("FileName") for link in links}) == 1
     # Beside its input, a file of a set would be joined with the others, which are still noisy.
     is_among_inputs = target.resolve().parent == source.resolve().parent and target.name != source.name
 
-    def renewed(old: str, name: str) -> str:
-        # Derived rather than random, so that the files of a set, written one by one, agree on each other's.
-        return uuid.uuid5(uuid.NAMESPACE_URL, f"{old.strip()} {name!a}").urn
-
-    def link(match: re.Match[str]) -> str:
-        tag, old = match["tag"] or match[0], match["uuid"] or _get(match[0], "UUID")
-        name = _get(tag, "FileName") or _get(tag, "MetadataFile")
-        if match["tag"] and (old.strip() == own if own else name == source.name or len(files) == 1):
+    _set(root, "UUID", _renewed(own, target.name))
+    for link in links:
+        old, name = link.firstChild.nodeValue.strip(), link.getAttribute("FileName")
+        if old == own if own else name == source.name or is_alone:
             name = target.name
         elif is_among_inputs:
-            return ""
-        return match[0].replace(tag, _set(tag, "FileName", name)).replace(old, renewed(old, name), bool(old))
+            link.parentNode.parentNode.removeChild(link.parentNode)
+        _set(link, "FileName", "".join(letter if letter.isprintable() else "_" for letter in name))
+        link.firstChild.nodeValue = _renewed(old, name)
+    for link in _all(root, "BinaryOnly"):  # All the rest is in another file.
+        _set(link, "UUID", _renewed(link.getAttribute("UUID"), link.getAttribute("MetadataFile")))
+        if is_among_inputs:
+            link.parentNode.removeChild(link)
 
-    xml = _ROOT.sub(lambda match: _set(match[0], "UUID", renewed(own, target.name)), xml, 1)
-    return _LINK.sub(link, xml)
+
+def _renewed(old: str, name: str) -> str:
+    """Derived rather than random, so that the files of a set, written one by one, agree on each other's."""
+    return uuid.uuid5(uuid.NAMESPACE_URL, f"{old.strip()} {name!a}").urn
 
 
-def _retyped(pixels: str, dtype: str) -> str:
+def _retype(root: minidom.Element, dtype: str) -> None:
     name = {"float32": "float", "float64": "double"}.get(dtype, dtype)
-    if name in (_get(pixels, "Type"), _get(pixels, "PixelType")):
-        return pixels
-    return re.sub(r"\sSignificantBits\s*=\s*.\d+.", "", _set(_set(pixels, "Type", name), "PixelType", name))
+    for pixels in _all(root, "Pixels"):
+        if name not in (pixels.getAttribute("Type"), pixels.getAttribute("PixelType")):
+            _set(pixels, "Type", name)
+            _set(pixels, "PixelType", name)
+            if pixels.hasAttribute("SignificantBits"):
+                pixels.removeAttribute("SignificantBits")
 
 
-def _text(tag: Any) -> str:
-    value = tag.astuple()[3]
-    return value.rstrip(b"\0").decode("latin-1")
+def _all(root: minidom.Element, name: str) -> list[Any]:
+    return list(root.getElementsByTagNameNS("*", name))
 
 
-def _attribute(name: str) -> re.Pattern[str]:
-    return re.compile(rf"""(?<=\s){name}\s*=\s*(["'])(.*?)\1""")
+def _count(element: minidom.Element, name: str, default: int) -> int:
+    return int(text) if (text := element.getAttribute(name).strip()).isdecimal() else default
 
 
-def _get(tag: str, name: str) -> str:
-    match = _attribute(name).search(tag)
-    return html.unescape(match[2].encode("latin-1").decode(errors="replace")) if match else ""
-
-
-def _count(tag: str, name: str, default: int) -> int:
-    return int(text) if (text := _get(tag, name).strip()).isdecimal() else default
-
-
-def _set(tag: str, name: str, value: str) -> str:
-    """The tag with a new value of this attribute, if it has one."""
-    printable = "".join(letter if letter.isprintable() else "_" for letter in value)
-    escaped = html.escape(printable).encode("ascii", "xmlcharrefreplace").decode()
-    return _attribute(name).sub(lambda _: f'{name}="{escaped}"', tag)
+def _set(element: minidom.Element, name: str, value: str) -> None:
+    """Only if it has this attribute."""
+    if element.hasAttribute(name):
+        element.setAttribute(name, value)
