@@ -1,5 +1,6 @@
 """Folders: which of their files are data, and a run over all of those."""
 
+import hashlib
 from collections.abc import Callable
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from jax_blorc.cli.files.document import FileError
 from jax_blorc.cli.files.reading import SUFFIXES, is_stray, list_folder
 from jax_blorc.storage.atomic import check_writable
 
+JOURNAL = ".jax-blorc"  # In the output folder.
 MOST_NAMED = 10  # Of skipped files. The rest are counted.
 
 
@@ -33,25 +35,29 @@ def for_each_file(
     output: Path,
     reports: Path | None,
     force: bool,
+    settings: str,
     name_of: Callable[[Path], str],
     run: Callable[[Path, Path | None, Path | None], None],
 ) -> None:
-    """Call `run(file, its output, its report)`. What an earlier run has finished is None, unless `force` is set."""
+    """Call `run(file, its output, its report)`. What these settings have finished is None, unless `force` is set."""
     files, failed, kept = files_at(source), 0, 0
     folders = {"-o": output} | ({"--report": reports} if reports else {})
     for flag, folder in folders.items():
         if folder.exists() and not folder.is_dir():
             raise FileError(f"{folder}: is a file, but the input is a folder; give a folder to {flag}")
     for folder in folders.values():
-        folder.mkdir(parents=True, exist_ok=True)
+        # A private folder may be all that protects its files.
+        folder.mkdir(source.stat().st_mode & 0o777 | 0o700, parents=True, exist_ok=True)
+    journal = Journal(output / JOURNAL, settings)
     for file in tqdm(files, unit="file", disable=None, leave=False):
         try:
             target: Path | None = output / name_of(file)
             report = reports and reports / f"{file.name}.report.png"
-            if not force and _is_finished(output / name_of(file), file):
-                target, report = None, None if report and _is_finished(report, file) else report
+            if not force and journal.has(output / name_of(file), file):
+                target, report = None, None if report and journal.has(report, file) else report
             if target or report:
                 run(file, target, report)
+                journal.add([own for own in (target, report) if own], file)
             kept += target is None
         except Exception as error:  # Whatever goes wrong in one file, the others get their turn.
             cause = explain(error)
@@ -64,9 +70,31 @@ def for_each_file(
         raise FileError(f"{failed} of {len(files)} files in {source} failed; {rest}")
 
 
-def _is_finished(result: Path, source: Path) -> bool:
-    """Results appear whole or not at all, so one that is no older than its source is finished."""
-    if not result.is_file() or result.samefile(source):
-        return False
-    check_writable(result, force=True)  # This also clears away what a killed run left beside it.
-    return result.stat().st_size > 0 and result.stat().st_mtime >= source.stat().st_mtime
+class Journal:
+    """A digest for each finished result: of the settings, its name, size and time, and the content of its source."""
+
+    def __init__(self, path: Path, settings: str) -> None:
+        self.path, self.settings = path, settings
+        self.digests = set(path.read_bytes().split()) if path.is_file() else set()
+
+    def has(self, result: Path, source: Path) -> bool:
+        """Raises if there is such a file, but it is not this run's result."""
+        if not result.is_file():
+            return False
+        check_writable(result, force=True)  # This also clears away what a killed run left beside it.
+        if self._digest(result, source) not in self.digests:
+            raise FileError(
+                f"{result}: already exists, but was not made from this input with these flags; "
+                "pass --force to replace it, or give another folder"
+            )
+        return True
+
+    def add(self, results: list[Path], source: Path) -> None:
+        with self.path.open("ab") as file:
+            file.writelines(self._digest(result, source) + b"\n" for result in results)
+
+    def _digest(self, result: Path, source: Path) -> bytes:
+        with source.open("rb") as file:
+            digest = hashlib.file_digest(file, "sha256")
+        digest.update(ascii((self.settings, result.name, result.stat().st_size, result.stat().st_mtime_ns)).encode())
+        return digest.hexdigest().encode()

@@ -60,12 +60,18 @@ def naming(label: str) -> Iterator[None]:
         raise FileError(f"{label}: {error}") from error
 
 
-def read_items(path: Path, arguments: Namespace, model: Model | None = None) -> tuple[Document, list[Item]]:
+def read_items(
+    path: Path, arguments: Namespace, model: Model | None = None, history: str = ""
+) -> tuple[Document, list[Item]]:
     flags = ("columns", "encoding", "delimiter", "decimal", "header", "missing")
     axes, channel_axis = arguments.axes or (model and model.axes), arguments.channel_axis
     layout: dict[str, Any] = {"axes": axes, "channel_axis": None if channel_axis == "none" else channel_axis}
     document = read(
-        path, time=getattr(arguments, "time", "none"), **layout, **{flag: getattr(arguments, flag) for flag in flags}
+        path,
+        time=getattr(arguments, "time", "none"),
+        history=history,
+        **layout,
+        **{flag: getattr(arguments, flag) for flag in flags},
     )
     fixed = document.signals[0].axes
     if fixed and arguments.axes not in (None, fixed):

@@ -54,7 +54,9 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     )
     tables = parser.add_argument_group("tables", "needed only where a file is ambiguous, or to choose columns")
     tables.add_argument(
-        "--columns", metavar="A,B", help="names, or positions from 1; also arrays in .npz, FITS and HDF5"
+        "--columns",
+        metavar="A,B",
+        help="names, or positions from 1; also arrays, or 1 for a lone array that is left alone",
     )
     tables.add_argument("--encoding", help="for example utf-8 or cp1252")
     tables.add_argument("--delimiter", help="one character, or tab, space, comma, semicolon or none")

@@ -38,20 +38,22 @@ def check_writable(path: str | os.PathLike[str], *, force: bool) -> None:
 
 
 @contextlib.contextmanager
-def atomic_write(path: str | os.PathLike[str], *, force: bool = True) -> Iterator[BinaryIO]:
+def atomic_write(path: str | os.PathLike[str], *, force: bool = True, source: Path | None = None) -> Iterator[BinaryIO]:
     """Yield a binary file that becomes `path` when the block ends, and vanishes if the block raises.
 
-    A new file gets the usual permissions under the umask. A replaced file keeps its own. Without `force`,
-    nothing is replaced, not even a file that appears while the block runs.
+    A new file gets the usual permissions under the umask. A replaced file keeps its own. Neither
+    gets any that the `source` of its data lacks. Without `force`, nothing is replaced, not even a file that appears
+    while the block runs.
     """
     target = _follow_links(path)
     if target.exists() and not target.is_file():
         raise OutputError(f"{path} is not a regular file; choose another output")
     with _temporary_beside(target) as (temporary, file):
-        # Some file systems (FAT, network shares) have no permissions to copy.
-        with contextlib.suppress(OSError):
-            temporary.chmod(stat.S_IMODE(target.stat().st_mode))
+        mode = stat.S_IMODE((target if target.exists() else temporary).stat().st_mode)
+        mode &= mode if source is None else permitted_by(source, temporary)
+        _set_mode(temporary, mode | stat.S_IRUSR | stat.S_IWUSR)
         yield file
+        _set_mode(temporary, mode)
         file.flush()
         os.fsync(file.fileno())
         if sys.platform == "win32":  # It cannot rename an open file.
@@ -61,6 +63,21 @@ def atomic_write(path: str | os.PathLike[str], *, force: bool = True) -> Iterato
         except FileExistsError:
             raise OutputError(f"{path} was written by another run meanwhile; pass --force to replace it") from None
     _sync_folder(target.parent)
+
+
+def permitted_by(source: Path, new: Path) -> int:
+    """The widest permissions that let nobody at `new` who cannot get at `source`."""
+    if os.name != "posix":  # The bits would only say that it is read-only.
+        return 0o777
+    status = source.stat()
+    mode = stat.S_IMODE(status.st_mode) | stat.S_IRUSR
+    # The members of another group count as anyone.
+    return mode if status.st_gid == new.stat().st_gid else mode & (0o707 | (mode & 0o007) << 3)
+
+
+def _set_mode(path: Path, mode: int) -> None:
+    with contextlib.suppress(OSError):  # Some file systems (FAT, network shares) have no permissions.
+        path.chmod(mode)
 
 
 def _follow_links(path: str | os.PathLike[str]) -> Path:

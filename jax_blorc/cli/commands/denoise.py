@@ -2,8 +2,11 @@
 
 import dataclasses
 import functools
+import hashlib
+import importlib.metadata
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
@@ -12,9 +15,11 @@ from jax_blorc.cli.commands.counts import check_flags, deconvolved_counts, is_co
 from jax_blorc.cli.console import note, say, warnings_about
 from jax_blorc.cli.files.document import Document, FileError
 from jax_blorc.cli.files.instruments.formats import format_of
+from jax_blorc.cli.files.measurements import is_labels
 from jax_blorc.cli.files.tiff.writing import plain_tiff
 from jax_blorc.cli.folders import for_each_file
 from jax_blorc.cli.inputs import Item, model_for, naming, open_model, read_items
+from jax_blorc.cli.parser import parse
 from jax_blorc.cli.precision import Result, result_of, values_to_write
 from jax_blorc.cli.psf import Psf, kernel_for, read_psf
 from jax_blorc.cli.volumes import joined_frames
@@ -33,6 +38,7 @@ from jax_blorc.stacks.layout import Layout
 from jax_blorc.storage.atomic import atomic_write, check_writable
 
 MOST_LINES = 5  # Of measured noise, for the signals of one stack.
+FILE_FLAGS = ("model", "psf")
 SAME_FORMAT = {".jpeg": ".jpg", ".tiff": ".tif", ".tsv": ".txt", ".csv": ".txt", ".dat": ".txt"}
 PICTURES = (".png", ".jpg")  # They hold no other dtype, so with --dtype they become TIFFs.
 
@@ -49,7 +55,7 @@ def run(arguments: Namespace) -> int:
         return file.name + ".tif" * becomes_tiff
 
     if source.is_dir():
-        for_each_file(source, output, arguments.report, arguments.force, name_of, denoise_file)
+        for_each_file(source, output, arguments.report, arguments.force, _settings(arguments), name_of, denoise_file)
         return 0
     target, suffix = output / name_of(source) if output.is_dir() else output, Path(name_of(source)).suffix
     suffix = _format(source) + suffix if suffix.lower() == ".gz" else suffix
@@ -59,6 +65,25 @@ def run(arguments: Namespace) -> int:
         raise FileError(f"{target}: {rule}, so its name must end in {suffix}")
     denoise_file(source, target, arguments.report)
     return 0
+
+
+def _flags(arguments: Namespace) -> dict[str, Any]:
+    """Those that decide the result, where they are not at their defaults."""
+    defaults = vars(parse(["denoise", "in", "-o", "out"]))
+    given = {name: value for name, value in vars(arguments).items() if value != defaults[name]}
+    return {name: value for name, value in given.items() if name not in ("input", "output", "report", "force")}
+
+
+def _command(arguments: Namespace) -> str:
+    """For the output's own record. It names files without their folders, which are nobody else's business."""
+    flags = (f"{name}={Path(value).name if name in FILE_FLAGS else value}" for name, value in _flags(arguments).items())
+    return ", ".join([f"jax-blorc {importlib.metadata.version('jax-blorc')}", *flags])
+
+
+def _settings(arguments: Namespace) -> str:
+    """All that a result depends on, besides its input. A model or a PSF may have changed under the same name."""
+    files = (Path(value) for name, value in _flags(arguments).items() if name in FILE_FLAGS)
+    return repr((_command(arguments), [hashlib.sha256(file.read_bytes()).digest() for file in files if file.is_file()]))
 
 
 def _format(path: Path) -> str:
@@ -85,7 +110,7 @@ def _denoise_file(
         if report.resolve() in (source.resolve(), target and target.resolve()):
             raise FileError(f"{report}: is the input or the output; give --report a name of its own")
         check_picture(report, arguments.force)
-    document, items = read_items(source, arguments, model)
+    document, items = read_items(source, arguments, model, f"Denoised by {_command(arguments)}")
     if model is None and arguments.axes is None:
         document, items = joined_frames(document, items, psf, arguments)
     is_given = arguments.dtype not in ("auto", "same")
@@ -102,7 +127,7 @@ def _denoise_file(
         _write(target, document, values, arguments.force)
     if report is not None:
         measure = functools.partial(noise_of, white=arguments.white, guard=arguments.guard)
-        write_report(report, list(zip(items, values, strict=True)), measure, arguments.force)
+        write_report(report, list(zip(items, values, strict=True)), measure, arguments.force, source)
         say(f"wrote {report}")
 
 
@@ -112,7 +137,7 @@ def _write(target: Path, document: Document, values: list[np.ndarray], force: bo
     if is_retyped and _format(document.path) == ".tif":
         note(f"{target}: a TIFF of another dtype keeps its metadata, but no binary private tags, thumbnails or pyramid")
     encoded = document.renamed(document.encode(shaped, retype=True), target)
-    with atomic_write(target, force=force) as file:
+    with atomic_write(target, force=force, source=document.path) as file:
         file.write(encoded)
     say(f"wrote {target}")
 
@@ -120,10 +145,13 @@ def _write(target: Path, document: Document, values: list[np.ndarray], force: bo
 def _denoise_item(
     item: Item, model: Model | None, psf: Psf | None, dtype: np.dtype | None, arguments: Namespace
 ) -> Result:
-    missing = item.missing
+    missing, may_be_labels = item.missing, item.axes > 1 and psf is None and not arguments.columns
     if missing.all():
         note(f"{item.label}: every sample is missing, so it is left as it is")
         return result_of(item, np.zeros(missing.shape), dtype)
+    if may_be_labels and is_labels(Layout.of(item.values, item.axes, item.channel_axis).channels):
+        note(f"{item.label}: its values are like labels or a mask, so it is left as it is; --columns 1 denoises it")
+        return result_of(item, item.values, dtype)
     if missing.any():
         note(f"{item.label}: {missing.sum()} empty, NaN or marked samples are treated as missing, and stay so")
     if psf is not None and is_counted(item, psf, arguments):
@@ -131,10 +159,11 @@ def _denoise_item(
     name, model = model_for(item, arguments.model, model)
     noises: list[Noise] = []
 
-    def measure(channels: np.ndarray, is_mosaic: bool = False) -> Noise:
-        noises.append(noise_of(channels, arguments.white, arguments.guard, is_mosaic=is_mosaic))
+    def measure(channels: np.ndarray, is_mosaic: bool = False, has_scene: bool = True) -> Noise:
+        noises.append(noise_of(channels, arguments.white, arguments.guard, is_mosaic=is_mosaic, has_scene=has_scene))
         if len(noises) <= (1 if arguments.outliers else MOST_LINES):
-            say(f"{item.label}: model {name}, {'a mosaic of four planes, ' * is_mosaic}{noises[-1]}")
+            kind = "a mosaic of four planes, " * is_mosaic + "about the mean of its repeats, " * (not has_scene)
+            say(f"{item.label}: model {name}, {kind}{noises[-1]}")
         return noises[-1]
 
     with naming(item.label), warnings_about(item.label):

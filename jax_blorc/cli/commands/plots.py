@@ -21,8 +21,8 @@ def check_picture(path: Path, force: bool) -> None:
     check_writable(path, force=force)
 
 
-def write_picture(figure: Figure, path: Path, force: bool) -> None:
-    with atomic_write(path, force=force) as file, warnings.catch_warnings():
+def write_picture(figure: Figure, path: Path, force: bool, source: Path | None = None) -> None:
+    with atomic_write(path, force=force, source=source) as file, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # A name may hold letters that the font lacks.
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=100)
 

@@ -21,7 +21,11 @@ LARGEST_SIDE = 512  # Shrinking a picture would hide its noise, so a larger one 
 
 
 def write_report(
-    path: Path, results: list[tuple[Item, np.ndarray]], measure: Callable[[np.ndarray], Noise], force: bool
+    path: Path,
+    results: list[tuple[Item, np.ndarray]],
+    measure: Callable[[np.ndarray], Noise],
+    force: bool,
+    source: Path,
 ) -> None:
     """One row for each (input, result). A stack shows its first signal."""
     if len(results) > MOST_SIGNALS:
@@ -37,7 +41,7 @@ def write_report(
         panels = row.subplots(1, 5, width_ratios=(4, 4, 4, 3, 3))
         (_draw_series if item.axes == 1 else _draw_images)(panels[:3], before, after)
         noise.plot(panels[3:])
-    write_picture(figure, path, force)
+    write_picture(figure, path, force, source)
 
 
 def _draw_series(panels: Any, before: np.ndarray, after: np.ndarray) -> None:

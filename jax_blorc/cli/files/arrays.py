@@ -4,7 +4,7 @@ import copy
 import io
 import math
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
@@ -16,6 +16,7 @@ from jax_blorc.cli.files import limits
 from jax_blorc.cli.files.choosing import Wanted, axes_left_alone, is_label, left_alone, look_up
 from jax_blorc.cli.files.document import Document, FileError, Signal, damaged, decoding
 from jax_blorc.cli.files.error_bars import find_error_bars
+from jax_blorc.cli.files.measurements import images_left_alone, is_image, last_words, role_by_name
 
 ShapeCheck = Callable[[tuple[int, ...]], None]
 
@@ -79,7 +80,7 @@ def read_npz(path: Path, file: IO[bytes], wanted: Wanted | None, check_shape: Sh
         arrays = {i: header.values(bodies[i]) for i, header in headers.items()}
     errors, reasons = find_error_bars(names, [i for i in listed if i not in chosen], listed, arrays.__getitem__)
     others = {i: values for i, values in arrays.items() if i not in reasons}
-    reasons |= dict.fromkeys(others.keys() - set(chosen), "not chosen") if wanted else not_readings(others, names)
+    reasons |= dict.fromkeys(others.keys() - set(chosen), "not chosen") if wanted else not_readings(path, others, names)
     reasons |= dict.fromkeys(range(len(infos)) - arrays.keys(), "not an array of numbers")
     signals = {i: Signal(names[i], arrays[i], None, errors=errors.get(i)) for i in arrays if i not in reasons}
 
@@ -96,9 +97,11 @@ def read_npz(path: Path, file: IO[bytes], wanted: Wanted | None, check_shape: Sh
     return Document(path, list(signals.values()), encode, notes, takes_any_dtype=True)
 
 
-def not_readings(arrays: dict[int, np.ndarray], names: list[str]) -> dict[int, str]:
-    """The arrays that a table would leave alone as columns, each with the reason."""
-    series, reasons = {}, {}
+def not_readings(
+    path: Path, arrays: dict[int, np.ndarray], names: list[str], with_units: Set[int] = frozenset()
+) -> dict[int, str]:
+    """Each with the reason. Series are judged as the columns of a table are."""
+    series, images, reasons = {}, {}, {}
     for i, values in arrays.items():
         is_series = max(values.shape) == values.size
         # An image may well be named "frame", but the times of several trials rise along each row.
@@ -106,6 +109,11 @@ def not_readings(arrays: dict[int, np.ndarray], names: list[str]) -> dict[int, s
             reasons[i] = "time or index"
         elif is_series:
             series[i] = values.ravel().astype(float)
+        elif len(arrays) > 1 and (role := role_by_name(names[i])) and len(last_words(names[i])) > 1:
+            reasons[i] = role
+        elif is_image(values.shape):
+            images[i] = values
+    reasons |= images_left_alone(path, images, names, with_units)
     return reasons | axes_left_alone(series, names, min(arrays), len(arrays) - len(reasons))
 
 

@@ -9,13 +9,22 @@ from jax_blorc.cli.files.choosing import is_label, words_of
 
 # A word of the name, or its ending as in "magerr". Each kind is the standard deviation raised to a power.
 KINDS = {
-    re.compile(r"(\b(std ?)?|\B)err(ors?)?\b|\b(e|se|sem|sd|std|st(d ?)?dev|sig|sigma|unc|uncert|uncertainty)\b"): 1,
+    re.compile(
+        r"(\b(std ?)?|\B)err(ors?)?\b|\bstandard dev(iation)?\b"
+        r"|\b(e|se|sem|sd|std|st(d ?)?dev|sig|sigma|unc|uncert|uncertainty)\b"
+    ): 1,
     re.compile(r"\b(var|variance)\b"): 2,
     re.compile(r"\b(ivar|invvar)\b"): -2,
 }
 _SIDES = {"lo", "low", "lower", "minus", "neg", "hi", "high", "up", "upper", "plus", "pos"}
 # Alone, the shorter words are as likely to name a quantity: E, var.
 _ALONE = {"err", "error", "errors", "stderr", "std err", "std", "sd", "sigma", "unc", "uncertainty", "variance", "ivar"}
+
+
+def deviations(values: np.ndarray, power: int) -> np.ndarray:
+    """From this power of them. NaN is an unknown one, and infinity marks a sample without weight."""
+    with np.errstate(divide="ignore"):
+        return np.where(values >= 0 if power < 0 else values > 0, values.astype(float), np.nan) ** (1 / power)
 
 
 def find_error_bars(
@@ -38,8 +47,7 @@ def find_error_bars(
             values = values_of(index).astype(float)
             # Catalogues mark a few unknown bars by -1 or the like. A signal named "error" is negative more often.
             if values.shape == values_of(owner).shape and np.mean(values < 0) < 0.1:
-                known = np.isfinite(values) & (values > 0)
-                bars.setdefault(owner, []).append(np.where(known, values, np.nan) ** (1 / power))
+                bars.setdefault(owner, []).append(deviations(values, power))
                 reasons[index] = f"error bars of {names[owner]}"
                 break
     return {owner: np.mean(sides, axis=0) for owner, sides in bars.items()}, reasons

@@ -39,6 +39,38 @@ def with_markers_masked(document: Document, given: Sequence[float]) -> Document:
     return dataclasses.replace(document, signals=list(map(masked, document.signals)), encoder=encode)
 
 
+def with_weightless_masked(document: Document) -> Document:
+    """A sample with an infinite error, or an inverse variance of zero, says nothing."""
+
+    def masked(signal: Signal) -> Signal:
+        if signal.errors is None or not (weightless := np.isinf(signal.errors)).any():
+            return signal
+        values, errors = np.ma.masked_where(weightless, signal.values), np.where(weightless, np.nan, signal.errors)
+        return dataclasses.replace(signal, values=values, errors=errors)
+
+    return dataclasses.replace(document, signals=list(map(masked, document.signals)))
+
+
+def with_detector_gaps(document: Document) -> Document:
+    """With markers for the undeclared values by which counting detectors flag their gaps and bad pixels."""
+
+    def markers(values: np.ndarray) -> tuple[float, ...]:
+        if values.dtype.kind not in "iu" or values.dtype.itemsize < 2 or values.ndim < 2:
+            return ()
+        if values.dtype.kind == "i":  # −1 along a whole row or column, and −2 for single pixels.
+            is_gap = np.asarray(values) == -1
+            has_gaps = values.min() >= -2 and (is_gap.all(axis=-1).any() or is_gap.all(axis=-2).any())
+            return (-1, -2) if has_gaps and values.dtype.itemsize == 4 else ()
+        largest = np.iinfo(values.dtype).max
+        if values.max() != largest:
+            return ()
+        is_far_off = values.dtype.itemsize > 2 or any(value == largest for value, _ in _far_off_values(values))
+        return (largest,) if is_far_off else ()
+
+    signals = [dataclasses.replace(own, markers=(*own.markers, *markers(own.values))) for own in document.signals]
+    return dataclasses.replace(document, signals=signals)
+
+
 def _unmasked(old: np.ndarray, new: np.ndarray, markers: Sequence[float]) -> np.ndarray:
     """`new`, with markers at exactly the samples where `old` has them."""
     old, new = np.asarray(old), new.copy()

@@ -14,7 +14,12 @@ from jax_blorc.cli.files.choosing import Wanted
 from jax_blorc.cli.files.document import Document, FileError, Signal
 from jax_blorc.cli.files.instruments.formats import FORMATS, format_of, read_instrument
 from jax_blorc.cli.files.jpeg import read_jpeg
-from jax_blorc.cli.files.missing import suspected_markers, with_markers_masked
+from jax_blorc.cli.files.missing import (
+    suspected_markers,
+    with_detector_gaps,
+    with_markers_masked,
+    with_weightless_masked,
+)
 from jax_blorc.cli.files.png import read_png
 from jax_blorc.cli.files.stacks import as_stacks
 from jax_blorc.cli.files.tables.table import read_table
@@ -44,6 +49,7 @@ def read(
     missing: Sequence[float] | None = None,
     axes: int | None = None,
     channel_axis: int | None = None,
+    history: str = "",
 ) -> Document:
     """Read an image, array or table. Any problem with the file raises `FileError`.
 
@@ -62,6 +68,7 @@ def read(
         missing: Values that mark a missing sample, besides those that the file declares. Without it, the
             values are searched for a likely marker.
         axes, channel_axis: How an array will be read, which decides its limits. With 3 axes, a TIFF holds volumes.
+        history: What will be done to the signals, for a format that records it.
     """
     path, markers = Path(path), missing or ()
     with _opened(path) as file:
@@ -71,7 +78,9 @@ def read(
             options = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal}
             document = read_table(path, file, columns=columns, header=header, markers=markers, time=time, **options)
         else:
-            document = with_markers_masked(_read_binary(path, file, start, columns, axes, channel_axis), markers)
+            document = _read_binary(path, file, start, columns, axes, channel_axis, history)
+            document = with_markers_masked(with_detector_gaps(document) if missing is None else document, markers)
+    document = with_weightless_masked(document)
     if markers and start.startswith(_JPEG_SIGNATURE):
         document.notes.append("JPEG is lossy, so the marker does not come back exactly; convert it to PNG if it must")
     if missing is None:
@@ -80,12 +89,18 @@ def read(
 
 
 def _read_binary(
-    path: Path, file: BinaryIO, start: bytes, columns: Wanted | None, axes: int | None, channel_axis: int | None
+    path: Path,
+    file: BinaryIO,
+    start: bytes,
+    columns: Wanted | None,
+    axes: int | None,
+    channel_axis: int | None,
+    history: str,
 ) -> Document:
     suffix = path.suffix.lower()
     check_shape = functools.partial(limits.check_array, path, axes=axes, channel_axis=channel_axis)
     if kind := format_of(path):
-        return read_instrument(path, file, kind, columns, check_shape)
+        return read_instrument(path, file, kind, columns, check_shape, history)
     # The content decides, because JPEGs named .png and archives named .npy are common.
     if start.startswith(b"\x89PNG\r\n\x1a\n"):
         return read_png(path, file.read())

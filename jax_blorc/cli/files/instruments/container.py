@@ -10,11 +10,15 @@ from jax_blorc.cli.files import limits
 from jax_blorc.cli.files.arrays import ShapeCheck, not_readings
 from jax_blorc.cli.files.choosing import Wanted, left_alone, listed, look_up
 from jax_blorc.cli.files.document import Document, FileError, Signal
-from jax_blorc.cli.files.instruments import roles
-from jax_blorc.cli.files.instruments.entries import Container, Entry, Replacement
+from jax_blorc.cli.files.error_bars import deviations
+from jax_blorc.cli.files.instruments.entries import ELSEWHERE, Container, Entry, Replacement
+from jax_blorc.cli.files.instruments.planes import error_power, flagging, planes_of
+from jax_blorc.cli.files.measurements import UNKNOWN, is_image, is_named_a_measurement, last_words, role_by_name
 
 
-def as_document(path: Path, container: Container, wanted: Wanted | None, check_shape: ShapeCheck) -> Document:
+def as_document(
+    path: Path, container: Container, wanted: Wanted | None, check_shape: ShapeCheck, history: str
+) -> Document:
     entries, names = container.entries, [entry.name for entry in container.entries]
     if not entries:
         raise FileError(f"{path}: holds no array; save one in it")
@@ -24,16 +28,18 @@ def as_document(path: Path, container: Container, wanted: Wanted | None, check_s
         check_shape(entry.shape)
     _check_size(path, [*chosen.values()])
     values = {index: _values(entry) for index, entry in chosen.items()}
-    reasons |= {} if wanted else _by_values(values, names)
+    if len(chosen) > 1 and not wanted and not any(entry.is_signal for entry in entries):
+        reasons |= not_readings(path, values, names, {index for index in chosen if chosen[index].has_units})
     chosen = {index: entry for index, entry in chosen.items() if index not in reasons}
-    planes = {index: roles.error_plane_of(entry, entries, [*chosen.values()]) for index, entry in chosen.items()}
-    _check_size(path, [*chosen.values(), *filter(None, planes.values())])
+    planes = [entries[index] for index in sorted(reasons) if _is_plane(entries[index])]
+    planes_for = {index: planes_of(entry, planes, [*chosen.values()]) for index, entry in chosen.items()}
+    _check_size(path, [*chosen.values(), *{id(plane): plane for own in planes_for.values() for plane in own}.values()])
     signals = {
         index: Signal(
             entry.name,
-            values[index],
+            _with_flags(values[index], planes_for[index]),
             None,
-            errors=_errors(planes[index]),
+            errors=_errors(entry, planes_for[index]),
             scaling=entry.scaling,
             spacing=entry.spacing,
             is_grey=container.is_grey,
@@ -44,9 +50,10 @@ def as_document(path: Path, container: Container, wanted: Wanted | None, check_s
     notes = [f"chosen: {listed([names[index] for index in signals])}"] * (len(entries) > 1) + notes
 
     def encode(new_values: list[np.ndarray]) -> bytes:
-        pairs = zip(signals, new_values, strict=True)
+        pairs = zip(signals.items(), new_values, strict=True)
+        replacements = {index: _replacement(entries[index], old.values, new, history) for (index, old), new in pairs}
         with warnings.catch_warnings(action="ignore"):
-            return container.write({index: _replacement(entries[index], values[index], new) for index, new in pairs})
+            return container.write(replacements)
 
     return Document(path, list(signals.values()), encode, notes, container.takes_any_dtype)
 
@@ -65,10 +72,32 @@ def _passed_over(path: Path, entries: list[Entry], wanted: Wanted | None) -> dic
             raise FileError(f"{path}: cannot denoise {entries[index].name} ({reasons[index]}); choose another array")
         return {index: reasons.get(index, "not chosen") for index in range(len(entries)) if index not in chosen}
     arrays = {index: entry for index, entry in enumerate(entries) if index not in reasons}
-    reasons |= {index: role for index, entry in arrays.items() if (role := entry.role or roles.role_by_name(entry))}
-    if any(roles.is_image(entry) for index, entry in arrays.items() if index not in reasons):
-        reasons = {index: "no image" for index, entry in arrays.items() if not roles.is_image(entry)} | reasons
+    if any(entry.is_signal for entry in entries):
+        return reasons | {index: _role(entry) or UNKNOWN for index, entry in arrays.items() if not entry.is_signal}
+    reasons |= {index: role for index, entry in arrays.items() if (role := _role(entry))}
+    if any(is_image(entry.shape) for index, entry in arrays.items() if index not in reasons):
+        reasons = {index: "no image" for index, entry in arrays.items() if not is_image(entry.shape)} | reasons
+    if any(
+        entry.obstacle == ELSEWHERE and is_named_a_measurement(entry.name) for entry in entries
+    ):  # Nothing stands in.
+        reasons = {index: UNKNOWN for index in arrays if not is_named_a_measurement(arrays[index].name)} | reasons
     return reasons
+
+
+def _role(entry: Entry) -> str | None:
+    if (
+        entry.has_units and is_image(entry.shape) and last_words(entry.name) in ("t", "z")
+    ):  # A temperature, or a height.
+        return entry.role
+    return entry.role or ("an error plane" if error_power(entry) else role_by_name(entry.name))
+
+
+def _is_plane(entry: Entry) -> bool:
+    return (
+        not entry.obstacle
+        and entry.dtype.kind in "biuf"
+        and bool(entry.shape and (error_power(entry) or flagging(entry)))
+    )
 
 
 def _obstacle(entry: Entry) -> str | None:
@@ -76,20 +105,12 @@ def _obstacle(entry: Entry) -> str | None:
     return entry.obstacle or (None if is_numeric else entry.role or "not an array of real numbers")
 
 
-def _by_values(values: dict[int, np.ndarray], names: list[str]) -> dict[int, str]:
-    """Nothing, if that would leave no readings."""
-    if len(values) < 2:
-        return {}
-    reasons = not_readings(values, names)
-    reasons |= {index: role for index, own in values.items() if (role := roles.role_by_values(np.asarray(own)))}
-    return reasons if len(reasons) < len(values) else {}
-
-
 def _values(entry: Entry) -> np.ndarray:
-    """In the units that the file states, with blanks and infinities masked."""
+    """In the units that the file states, with blanks, infinities and all outside the valid range masked."""
     stored = entry.read().astype(entry.dtype.newbyteorder("="), copy=False)
     values = stored if entry.scaling is None else entry.scaling.values(stored)
-    missing = _is_blank(entry, stored) | np.isinf(stored)
+    low, high = entry.valid_range
+    missing = _is_blank(entry, stored) | np.isinf(stored) | (stored < low) | (stored > high)
     return np.ma.array(values, mask=missing) if missing.any() else values
 
 
@@ -97,24 +118,38 @@ def _is_blank(entry: Entry, stored: np.ndarray) -> np.ndarray:
     return np.isin(stored, np.array(entry.blanks, stored.dtype if stored.dtype.kind == "f" else None))
 
 
-def _errors(plane: Entry | None) -> np.ndarray | None:
-    if plane is None:
-        return None
-    values: np.ndarray = np.ma.filled(np.ma.asarray(_values(plane), float), np.nan)
-    return np.where(values > 0, values, np.nan) ** (1 / (roles.error_power(plane) or 1))
+def _with_flags(values: np.ndarray, planes: list[Entry]) -> np.ndarray:
+    flagged = np.ma.getmaskarray(values)
+    for plane in planes:
+        if is_bad := flagging(plane):
+            flagged = flagged | is_bad(np.asarray(_values(plane)))
+    return np.ma.array(values, mask=flagged) if flagged.any() else values
 
 
-def _replacement(entry: Entry, old: np.ndarray, new: np.ndarray) -> Replacement:
+def _errors(owner: Entry, planes: list[Entry]) -> np.ndarray | None:
+    for plane in planes:
+        if power := error_power(plane):
+            stored = plane.read()
+            values = stored if plane.scaling is None else plane.scaling.values(stored)
+            return np.broadcast_to(deviations(np.where(_is_blank(plane, stored), np.nan, values), power), owner.shape)
+    return None
+
+
+def _replacement(entry: Entry, old: np.ndarray, new: np.ndarray, history: str) -> Replacement:
     """Stored as before if that loses nothing, and else as it is."""
     missing, old, new = np.ma.getmaskarray(old), np.asarray(old), np.asarray(new)
     valid, scaling = new[~missing & np.isfinite(new)], entry.scaling
     if new.dtype != old.dtype or (scaling and not np.array_equal(scaling.nearest(valid), valid)):
-        if missing.any() and new.dtype.kind != "f":
+        # The declaration of blanks goes with the old dtype. Every other missing sample keeps its value.
+        blank = _is_blank(entry, entry.read())
+        if blank.any() and new.dtype.kind != "f":
             raise FileError(f"{entry.name}: {new.dtype} cannot hold its blank samples; give another --dtype")
-        return Replacement(np.where(missing, np.nan, new).astype(new.dtype) if missing.any() else new, True, valid)
+        new = new.copy()
+        np.copyto(new, old, "unsafe", where=missing)
+        return Replacement(np.where(blank, np.nan, new).astype(new.dtype) if blank.any() else new, True, valid, history)
     stored, before = (new.copy(), old) if scaling is None else map(scaling.stored, (new, old))
     if stored.dtype.kind != "f":  # A valid sample that has become a blank takes one step back.
         hit = _is_blank(entry, stored) & ~missing
         stored[hit] = np.where(before[hit] > stored[hit], stored[hit] + 1, stored[hit] - 1)
     np.copyto(stored, before, where=missing)
-    return Replacement(stored, False, valid)
+    return Replacement(stored, False, valid, history)

@@ -11,6 +11,17 @@ from jax_blorc.cli.files import limits
 from jax_blorc.cli.files.document import damaged
 from jax_blorc.cli.files.scaling import Scaling
 
+ELSEWHERE = "its data lies elsewhere"
+Flagging = Callable[[np.ndarray], np.ndarray]  # From the values of a quality plane to whether each sample is bad.
+
+
+def is_zero(values: np.ndarray) -> np.ndarray:
+    return values == 0
+
+
+def is_not_zero(values: np.ndarray) -> np.ndarray:
+    return values != 0
+
 
 @dataclasses.dataclass(frozen=True)
 class Entry:
@@ -19,11 +30,16 @@ class Entry:
     Attributes:
         name: The part after its last "/" may tell its role, as "DQ" and "flux_err" do.
         read: Gives the numbers as they are stored.
-        families: Such as its groups. An error plane serves only readings with which it shares one.
-        role: What the file itself says that it is, if not readings.
+        families: Such as its groups. A plane serves only measurements with which it shares one.
+        linked: The names of the planes that the file declares to be its errors or its flags.
+        is_signal: Whether the file declares it the measurement. Then nothing else is denoised.
+        has_units: Whether the file declares it a physical quantity.
+        role: What the file itself says that it is, if not a measurement.
         obstacle: Why it cannot be denoised even on request.
         error_power: If the file declares it an error plane: the power of the standard deviation that it holds.
+        flagging: If the file declares it a quality plane.
         blanks: Stored values that mark a missing sample.
+        valid_range: Of the stored values. Any other is a flag.
     """
 
     name: str
@@ -31,11 +47,16 @@ class Entry:
     dtype: np.dtype = np.dtype("V0")  # noqa: RUF009
     read: Callable[[], np.ndarray] = lambda: np.empty(0)
     families: frozenset[object] = frozenset()
+    linked: tuple[str, ...] = ()
+    is_signal: bool = False
+    has_units: bool = False
     role: str | None = None
     obstacle: str | None = None
     error_power: int | None = None
+    flagging: Flagging | None = None
     scaling: Scaling | None = None
     blanks: tuple[float, ...] = ()
+    valid_range: tuple[float, float] = (-np.inf, np.inf)
     spacing: tuple[float, ...] | None = None
 
 
@@ -43,6 +64,7 @@ class Replacement(NamedTuple):
     stored: np.ndarray
     is_retyped: bool  # It then holds the values themselves, so the file's scaling must go.
     valid: np.ndarray  # The values that are not missing, for the statistics of a header.
+    history: str  # What was done, for a format that keeps such a record.
 
 
 class Container(NamedTuple):

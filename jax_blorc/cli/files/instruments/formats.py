@@ -35,7 +35,9 @@ def format_of(path: Path) -> Format | None:
     return found if found and (found.may_be_gzipped or plain == path) else None
 
 
-def read_instrument(path: Path, file: BinaryIO, kind: Format, wanted: Wanted | None, check: ShapeCheck) -> Document:
+def read_instrument(
+    path: Path, file: BinaryIO, kind: Format, wanted: Wanted | None, check: ShapeCheck, history: str
+) -> Document:
     if importlib.util.find_spec(kind.library) is None:
         raise FileError(f"{path}: {kind.name} files are read by {kind.library}; run pip install {kind.library}")
     adapter = importlib.import_module(f"jax_blorc.cli.files.instruments.{kind.name.lower()}")
@@ -44,7 +46,7 @@ def read_instrument(path: Path, file: BinaryIO, kind: Format, wanted: Wanted | N
     stream: Any = gzip.GzipFile(fileobj=file) if is_gzipped else file
     # The libraries warn of every liberty that a header takes, and we keep headers as they are.
     with decoding(path, f"{kind.name} file", kind.library), warnings.catch_warnings(action="ignore"):
-        document = as_document(path, adapter.opened(path, stream, check), wanted, check)
+        document = as_document(path, adapter.opened(path, stream, check), wanted, check, history)
     return dataclasses.replace(document, renamed=_packed)
 
 

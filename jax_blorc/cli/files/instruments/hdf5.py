@@ -9,11 +9,10 @@ import numpy as np
 
 from jax_blorc.cli.files import limits
 from jax_blorc.cli.files.arrays import ShapeCheck
-from jax_blorc.cli.files.instruments.entries import Container, Entry, Replacement
-from jax_blorc.cli.files.scaling import Scaling
-
-# The attributes of the CF conventions.
-_SCALING, _BLANKS, _RANGE = ("scale_factor", "add_offset"), ("_FillValue", "missing_value"), "actual_range"
+from jax_blorc.cli.files.instruments import cf, nexus
+from jax_blorc.cli.files.instruments.entries import ELSEWHERE, Container, Entry, Replacement
+from jax_blorc.cli.files.instruments.hdf5_tree import Tree
+from jax_blorc.cli.files.measurements import LABELS
 
 
 def opened(path: Path, stream: BinaryIO, check_shape: ShapeCheck) -> Container:
@@ -26,7 +25,9 @@ def opened(path: Path, stream: BinaryIO, check_shape: ShapeCheck) -> Container:
         names.setdefault(file[name], []).append(name)
     datasets = [own for own in names if isinstance(own, h5py.Dataset)]
     entries = [_entry(names[own], own) for own in datasets]
-    entries += [Entry(name, obstacle="in another file") for name in links if isinstance(links[name], h5py.ExternalLink)]
+    entries += [Entry(name, obstacle=ELSEWHERE) for name in links if isinstance(links[name], h5py.ExternalLink)]
+    tree = Tree(file, links, names)
+    entries = nexus.declared(cf.declared(entries, tree), tree)
 
     def write(replacements: dict[int, Replacement]) -> bytes:
         output = io.BytesIO(data)
@@ -34,42 +35,36 @@ def opened(path: Path, stream: BinaryIO, check_shape: ShapeCheck) -> Container:
             for index, new in replacements.items():
                 own_names = names[datasets[index]]
                 dataset = _retyped(copy, own_names, new.stored.dtype) if new.is_retyped else copy[own_names[0]]
-                dataset[...] = new.stored
-                if np.shape(dataset.attrs.get(_RANGE)) == (2,) and new.valid.size:
-                    dataset.attrs[_RANGE] = np.array([new.valid.min(), new.valid.max()])
+                # HDF5 would clip numbers that are stored without the sign of their type.
+                dataset[...] = new.stored.view(dataset.dtype.newbyteorder("="))
+                cf.renew(dataset, entries[index], new)
         return output.getvalue()
 
     # Another dtype needs a new data set, to which no reference would point.
     dtypes = [own.attrs.get_id(key).dtype for own in (file, *names) for key in own.attrs] + [
         own.dtype for own in datasets
     ]
-    return Container(entries, write, is_grey=False, takes_any_dtype=not any(map(_has_references, dtypes)))
-
-
-def _entry(names: list[str], dataset: Any) -> Entry:
-    name = names[0]
-    if dataset.is_virtual or dataset.external:
-        return Entry(name, obstacle="a view of other data")
-    settings = dataset.id.get_create_plist()
-    if not all(h5py.h5z.filter_avail(settings.get_filter(index)[0]) for index in range(settings.get_nfilters())):
-        return Entry(name, obstacle="h5py lacks its compression, which h5repack can change")
-    is_labels = h5py.check_enum_dtype(dataset.dtype) or any(key.startswith("flag_") for key in dataset.attrs)
-    role = "a table" if dataset.dtype.names else "a mask or labels" if is_labels else None
-    return Entry(
-        name,
-        dataset.shape or (),
-        dataset.dtype,
-        lambda: dataset[...],
-        families=frozenset(own.rpartition("/")[0] for own in names),
-        role="coordinates" if dataset.is_scale else role,
-        scaling=Scaling.of(dataset.dtype, *(next(iter(_numbers(dataset, key)), None) for key in _SCALING)),
-        blanks=tuple(number for key in _BLANKS for number in _numbers(dataset, key)),
+    return Container(
+        entries, write, is_grey=nexus.is_nexus(tree), takes_any_dtype=not any(map(_has_references, dtypes))
     )
 
 
-def _numbers(dataset: Any, key: str) -> list[float]:
-    values = np.ravel(dataset.attrs.get(key, []))
-    return values.tolist() if values.dtype.kind in "iuf" else []
+def _entry(names: list[str], dataset: Any) -> Entry:
+    if dataset.is_virtual or dataset.external:
+        return Entry(names[0], obstacle=ELSEWHERE)
+    settings = dataset.id.get_create_plist()
+    if not all(h5py.h5z.filter_avail(settings.get_filter(index)[0]) for index in range(settings.get_nfilters())):
+        return Entry(names[0], obstacle="h5py lacks its compression, which h5repack can change")
+    dtype, is_labels = cf.dtype_of(dataset), h5py.check_enum_dtype(dataset.dtype)
+    entry = Entry(
+        names[0],
+        dataset.shape or (),
+        dtype,
+        lambda: dataset[...].view(dtype),
+        families=frozenset(own.rpartition("/")[0] for own in names),
+        role="coordinates" if dataset.is_scale else "a table" if dtype.names else LABELS if is_labels else None,
+    )
+    return cf.described(entry, dataset)
 
 
 def _has_references(dtype: np.dtype) -> bool:
@@ -82,7 +77,7 @@ def _has_references(dtype: np.dtype) -> bool:
 def _retyped(file: Any, names: list[str], dtype: np.dtype) -> Any:
     old = file[names[0]]
     new = file.create_dataset_like(None, old, dtype=dtype, fillvalue=None, scaleoffset=None)
-    for key in (key for key in old.attrs if key not in _SCALING + _BLANKS):
+    for key in old.attrs:
         new.attrs.create(key, old.attrs[key], dtype=old.attrs.get_id(key).dtype)
     for name in names:
         del file[name]

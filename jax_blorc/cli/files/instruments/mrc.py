@@ -20,6 +20,7 @@ from jax_blorc.cli.files.instruments.entries import (
 )
 
 _ANGSTROM = 1e-4  # In micrometres.
+_IMOD_OFFSET, _IMOD_STAMP, _IMOD_SIGNED = 152, 1146047817, 1
 _HELD = ("int8", "int16", "uint16", "float16", "float32")
 
 
@@ -28,7 +29,7 @@ def opened(path: Path, stream: BinaryIO, check_shape: ShapeCheck) -> Container:
     shape, dtype = tuple(map(int, utils.data_shape_from_header(header))), utils.data_dtype_from_header(header)
     if min(shape) < 1 or header.nsymbt < 0:
         raise ValueError(f"its header declares the shape {shape}")
-    if dtype == np.int8 and header.dmax > 127:  # Older programs store bytes without a sign.
+    if dtype == np.int8 and _is_unsigned(header):
         dtype = np.dtype(np.uint8)
     check_shape(shape)
     start = HEADER_DTYPE.itemsize + int(header.nsymbt)
@@ -45,6 +46,8 @@ def opened(path: Path, stream: BinaryIO, check_shape: ShapeCheck) -> Container:
         if new.is_retyped:
             if new.stored.dtype.name not in _HELD:
                 raise FileError(f"{path}: MRC cannot hold {new.stored.dtype}; give --dtype float32")
+            if new.stored.dtype == np.int8 and _is_unsigned(header):
+                raise FileError(f"{path}: its bytes have no sign; give --dtype int16")
             own.mode = utils.mode_from_dtype(new.stored.dtype)
         if new.valid.size:
             own.dmin, own.dmax = new.valid.min(), new.valid.max()
@@ -53,6 +56,12 @@ def opened(path: Path, stream: BinaryIO, check_shape: ShapeCheck) -> Container:
         return b"".join([own.tobytes(), data[HEADER_DTYPE.itemsize : start], values, rest])
 
     return Container([entry], write)
+
+
+def _is_unsigned(header: Any) -> bool:
+    """For bytes. IMOD declares it in a flag. Other programs from before 2014 show it only by their maximum."""
+    stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, count=2, offset=_IMOD_OFFSET)
+    return not flags & _IMOD_SIGNED if stamp == _IMOD_STAMP else bool(header.dmax > 127)
 
 
 def _header(first: bytes) -> Any:

@@ -18,14 +18,11 @@ from jax_blorc.cli.files.instruments.entries import (
     read_exactly,
     rest_of,
 )
+from jax_blorc.cli.files.measurements import LABELS
 from jax_blorc.cli.files.scaling import Scaling
 
 _MICROMETRES = {1: 1e6, 3: 1.0}  # By the code of the unit. Any other is taken for millimetres.
-_ROLES = {  # By the code of intent.
-    **dict.fromkeys((1002, 1003), "a mask or labels"),
-    **dict.fromkeys((1006, 1008, 1009, 1010), "coordinates"),
-    **dict.fromkeys(range(3000, 3100), "a CIFTI table"),
-}
+_MEASURED = (0, 2001)  # The intents "none" and "time series". All others are statistics, labels, vectors and the like.
 
 
 def opened(path: Path, stream: BinaryIO, check_shape: ShapeCheck) -> Container:
@@ -34,13 +31,13 @@ def opened(path: Path, stream: BinaryIO, check_shape: ShapeCheck) -> Container:
     check_shape(shape)
     start = max(header.get_data_offset(), header.single_vox_offset)
     data, rest = read_exactly(path, "NIfTI", stream, start + math.prod(shape) * dtype.itemsize), rest_of(path, stream)
-    intent, unit = int(header["intent_code"]), _MICROMETRES.get(int(header["xyzt_units"]) % 8, 1e3)
+    unit = _MICROMETRES.get(int(header["xyzt_units"]) % 8, 1e3)
     entry = Entry(
         "image",
         shape,
         dtype,
         lambda: header.raw_data_from_fileobj(io.BytesIO(data[start - header.get_data_offset() :])).T,
-        role=_ROLES.get(intent),
+        role=_role(header),
         scaling=Scaling.of(dtype, *header.get_slope_inter()),
         spacing=declared_spacing(np.abs(header.get_zooms()[2::-1]), unit),
     )
@@ -56,6 +53,13 @@ def opened(path: Path, stream: BinaryIO, check_shape: ShapeCheck) -> Container:
         return b"".join([own.binaryblock, data[own.sizeof_hdr : start], values, rest])
 
     return Container([entry], write)
+
+
+def _role(header: Any) -> str | None:
+    if (code := int(header["intent_code"])) not in _MEASURED:
+        name = nibabel.nifti1.intent_codes.label.get(code, code)
+        return LABELS if name in ("label", "neuroname") else f"its intent is {name!r}"
+    return "a statistic of SPM" if header["descrip"].item().startswith(b"SPM{") else None
 
 
 def _header(path: Path, first: bytes) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 from jax_blorc.cli.files.choosing import Wanted, axes_left_alone, find_axes, is_label, left_alone, look_up
 from jax_blorc.cli.files.document import FileError
 from jax_blorc.cli.files.error_bars import find_error_bars
+from jax_blorc.cli.files.measurements import is_column_of_codes
 from jax_blorc.cli.files.missing import is_marked
 from jax_blorc.cli.files.tables import numbers
 from jax_blorc.cli.files.tables.layout import Layout
@@ -66,7 +67,9 @@ def choose_columns(
         elif len(numeric) > 1 and _is_code(cells[index]):
             reasons[index] = "codes"
     columns = {index: read(index) for index in numeric if index not in reasons}
-    series = {index: column.values for index, column in columns.items()}
+    codes = [index for index, own in columns.items() if is_column_of_codes(own.name, own.values)]
+    reasons |= dict.fromkeys(codes, "flags or labels")
+    series = {index: column.values for index, column in columns.items() if index not in codes}
     reasons |= axes_left_alone(series, names, min(numeric, default=0), len(series))
     chosen = [replace(column, errors=errors.get(index)) for index, column in columns.items() if index not in reasons]
     return chosen, left_alone(path, names, reasons, len(chosen), "column")
