@@ -99,9 +99,8 @@ def restore_measuring(
         sigma = np.where(empty, 0, sigma) if isinstance(sigma, np.ndarray) else sigma
     scene = None
     if sigma is None and model.axes > 1 and model.ignores_offset and not (rician or empty.any()):
-        scene = shared_scene(
-            whole, tuple(layout.data.shape[axis] for axis in layout.order[layout.has_channel_axis : -2])
-        )
+        stack_axes = layout.order[layout.has_channel_axis : -2]
+        scene = shared_scene(whole, tuple(layout.data.shape[axis] for axis in stack_axes))
     if scene is not None:  # Only what varies between its repeats is denoised.
         flat = whole.reshape(len(whole), -1)
         whole, limits = whole - scene, np.array([np.nanmin(flat, axis=1), np.nanmax(flat, axis=1)])

@@ -77,18 +77,15 @@ def _passed_over(path: Path, entries: list[Entry], wanted: Wanted | None) -> dic
     reasons |= {index: role for index, entry in arrays.items() if (role := _role(entry))}
     if any(is_image(entry.shape) for index, entry in arrays.items() if index not in reasons):
         reasons = {index: "no image" for index, entry in arrays.items() if not is_image(entry.shape)} | reasons
-    if any(
-        entry.obstacle == ELSEWHERE and is_named_a_measurement(entry.name) for entry in entries
-    ):  # Nothing stands in.
+    # If the measurement lies in another file, no other array may stand in for it.
+    if any(entry.obstacle == ELSEWHERE and is_named_a_measurement(entry.name) for entry in entries):
         reasons = {index: UNKNOWN for index in arrays if not is_named_a_measurement(arrays[index].name)} | reasons
     return reasons
 
 
 def _role(entry: Entry) -> str | None:
-    if (
-        entry.has_units and is_image(entry.shape) and last_words(entry.name) in ("t", "z")
-    ):  # A temperature, or a height.
-        return entry.role
+    if entry.has_units and is_image(entry.shape) and last_words(entry.name) in ("t", "z"):
+        return entry.role  # It is a temperature or a height, and no coordinate.
     return entry.role or ("an error plane" if error_power(entry) else role_by_name(entry.name))
 
 
