@@ -87,7 +87,7 @@ def reach_of(psf: np.ndarray) -> list[int]:
 
 
 def without_far_haze(psf: np.ndarray, shape: Shape) -> np.ndarray:
-    """For data of this shape: haze is cut off at the greatest distance between two of its samples.
+    """For data of this shape: the PSF is cut off at the greatest distance between two of its samples.
 
     Thin data sees little of such light, and cannot tell where it came from. Any of it could be put inside, at many
     times the flux that was measured. So it counts as part of the scene, and stays where it is.

@@ -47,9 +47,8 @@ def wrapping_of(signal: np.ndarray) -> Wrapping | None:
     jumps = steps > wrapping.period / 2
     if not wrapping.is_known and 8 * np.sum(sample == high) > jumps.sum():  # Too few to tell, or saturated spikes.
         return None
-    if not jumps.any() or jumps.mean() > (
-        0.55 if wrapping.is_known else 0.45
-    ):  # Noise on the cut crosses it every other step.
+    # Noise on the cut crosses it every other step.
+    if not jumps.any() or jumps.mean() > (0.55 if wrapping.is_known else 0.45):
         return None
     # Across the cut, the short way round is a step like any other. Longer steps are likelier to cross it.
     usual = math.sqrt(np.mean(steps[~jumps] ** 2)) if wrapping.is_known else robust_spread(np.r_[steps, -steps])

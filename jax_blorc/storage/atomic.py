@@ -50,7 +50,8 @@ def atomic_write(path: str | os.PathLike[str], *, force: bool = True, source: Pa
         raise OutputError(f"{path} is not a regular file; choose another output")
     with _temporary_beside(target) as (temporary, file):
         mode = stat.S_IMODE((target if target.exists() else temporary).stat().st_mode)
-        mode &= mode if source is None else permitted_by(source, temporary)
+        if source is not None:
+            mode &= _permitted_by(source, temporary)
         _set_mode(temporary, mode | stat.S_IRUSR | stat.S_IWUSR)
         yield file
         _set_mode(temporary, mode)
@@ -65,7 +66,7 @@ def atomic_write(path: str | os.PathLike[str], *, force: bool = True, source: Pa
     _sync_folder(target.parent)
 
 
-def permitted_by(source: Path, new: Path) -> int:
+def _permitted_by(source: Path, new: Path) -> int:
     """The widest permissions that let nobody at `new` who cannot get at `source`."""
     if os.name != "posix":  # The bits would only say that it is read-only.
         return 0o777

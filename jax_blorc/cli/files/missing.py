@@ -58,9 +58,10 @@ def with_detector_gaps(document: Document) -> Document:
         if values.dtype.kind not in "iu" or values.dtype.itemsize < 2 or values.ndim < 2:
             return ()
         if values.dtype.kind == "i":  # −1 along a whole row or column, and −2 for single pixels.
+            if values.dtype.itemsize != 4 or not values.min() >= -2:
+                return ()
             is_gap = np.asarray(values) == -1
-            has_gaps = values.min() >= -2 and (is_gap.all(axis=-1).any() or is_gap.all(axis=-2).any())
-            return (-1, -2) if has_gaps and values.dtype.itemsize == 4 else ()
+            return (-1, -2) if is_gap.all(axis=-1).any() or is_gap.all(axis=-2).any() else ()
         largest = np.iinfo(values.dtype).max
         if values.max() != largest:
             return ()

@@ -51,13 +51,14 @@ def _in_runs(restored: Restorer, frames: np.ndarray, sigma: Sigma | None) -> Ite
 
 def _unlike_levels(frames: np.ndarray) -> np.ndarray | None:
     """Each frame's white noise, if those differ too much for one measurement to describe them."""
-    levels = np.array(list(map(_white_levels, _middles(frames))))
+    levels = np.array(list(map(_white_levels, middles(frames))))
     return levels[..., None, None] if levels.all() and any(_differ(own, UNLIKE) for own in levels) else None
 
 
-def _middles(frames: np.ndarray) -> np.ndarray:
-    top, left = (max(size - LONGEST_SIDE, 0) // 2 for size in frames.shape[-2:])
-    return frames[..., top : top + LONGEST_SIDE, left : left + LONGEST_SIDE]
+def middles(frames: np.ndarray, side: int = LONGEST_SIDE) -> np.ndarray:
+    """The central square of each image, of at most this side."""
+    top, left = (max(size - side, 0) // 2 for size in frames.shape[-2:])
+    return frames[..., top : top + side, left : left + side]
 
 
 def _white_levels(frames: np.ndarray) -> np.ndarray:
@@ -92,10 +93,10 @@ def frame_scales(frames: np.ndarray, noise: Noise) -> np.ndarray | None:
     None unless some are clearly noisier than their intensity explains, as after a change of the exposure.
     """
     channel = int(np.argmax(noise.level))
-    middles = _middles(frames[channel])
-    if not (noise.level[channel] and (levels := _white_levels(middles)).all()):
+    crops = middles(frames[channel])
+    if not (noise.level[channel] and (levels := _white_levels(crops)).all()):
         return None
-    levels /= np.sqrt(np.maximum(np.nanmean(curve_of(noise, channel).at(middles), axis=(1, 2)), 1e-12))
+    levels /= np.sqrt(np.maximum(np.nanmean(curve_of(noise, channel).at(crops), axis=(1, 2)), 1e-12))
     if not _differ(levels, UNEVEN):
         return None
     # If even the quietest frame reads higher than what was measured, the excess is texture.

@@ -6,6 +6,7 @@ import numpy as np
 
 from jax_blorc.noise.guard.verdict import TOLERATED
 from jax_blorc.noise.white import white_level
+from jax_blorc.restoring.wrappers.frames import middles
 from jax_blorc.stacks.background import blank_background
 
 MOST_SAMPLED, MOST_PLANES, LONGEST_SIDE = 16, 8, 128  # Repeats, images of each, and their size. They bound the time.
@@ -30,8 +31,7 @@ def shared_scene(channels: np.ndarray, stack: tuple[int, ...]) -> np.ndarray | N
 
 def _share_that_varies(repeats: np.ndarray) -> float:
     """The level of white noise without the mean, over that with it."""
-    height, width = (slice(max(size - LONGEST_SIDE, 0) // 2, (size + LONGEST_SIDE) // 2) for size in repeats.shape[-2:])
-    sample = repeats[:: math.ceil(len(repeats) / MOST_SAMPLED), ..., height, width]
+    sample = middles(repeats[:: math.ceil(len(repeats) / MOST_SAMPLED)], LONGEST_SIDE)
     sample = sample.reshape(len(sample), -1, *sample.shape[-2:])
     sample = sample[:, :: math.ceil(sample.shape[1] / MOST_PLANES)].astype(float)
     if np.isnan(sample).all():

@@ -57,7 +57,7 @@ def clock(cell: str) -> float:
 
 def _moment(cell: str, first: str, default: datetime.datetime = _JANUARY) -> datetime.datetime | None:
     """`first` is the field that leads a date of three short numbers."""
-    with contextlib.suppress(ValueError):  # A hundred times faster, for the usual form.
+    with contextlib.suppress(ValueError):  # Far faster, for the usual form.
         moment = datetime.datetime.fromisoformat(cell)
         return moment.replace(tzinfo=moment.tzinfo or datetime.UTC)
     if len(cell) > LONGEST_CELL or not re.search(r"\d\d", cell):
