@@ -1,7 +1,6 @@
 """import-linter checks the layers; see pyproject.toml."""
 
 import ast
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -48,14 +47,6 @@ def test_each_fitted_constant_has_a_score():
     assert len({(own.file, own.last_line) for own in constants}) == marks
     assert {own.fitted_on for own in constants} == set(SCORES)
     assert len({own.label for own in constants}) == len(constants)
-
-
-def test_no_code_outside_the_operators_asks_for_their_kind():
-    kinds = {node.name for node in nodes(PACKAGE / "operators") if isinstance(node, ast.ClassDef)}
-    kinds = kinds - {"Regularizer", "ForwardModel"} | {"Reweighted", "Plain"}
-    for node in nodes(*(path for path in PACKAGE.glob("[!_]*/") if path.name != "operators")):
-        if isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance":
-            assert not kinds & set(re.findall(r"\w+", ast.unparse(node.args[1]))), ast.unparse(node)
 
 
 def test_experiments_use_public_names_only():

@@ -10,7 +10,7 @@ from jax import Array
 
 from jax_blorc.numerics.batch import matmul
 from jax_blorc.operators.forward.base import ForwardModel
-from jax_blorc.operators.regularizers.base import Regularizer
+from jax_blorc.reweighting.filters import map_filters
 from jax_blorc.reweighting.scheme import as_scheme
 from jax_blorc.solver.options import Options
 from jax_blorc.transforms import dct
@@ -111,18 +111,7 @@ def _map_banks(function: Callable[[Array, Array], Array], tree: Any) -> Any:
         basis = dct(filters.shape[1:]).astype(filters.dtype)
         return function(filters.reshape(len(filters), -1), basis).reshape(filters.shape)
 
-    return _map_operators(lambda W: W.map_filters(on_filters), tree)
-
-
-def _map_operators(function: Callable[[Regularizer], Any], tree: Any) -> Any:
-    def is_operator(node: Any) -> bool:
-        return isinstance(node, Regularizer)
-
-    return jax.tree.map(lambda node: function(node) if is_operator(node) else node, tree, is_leaf=is_operator)
-
-
-def with_free_means(tree: Any) -> Any:
-    return _map_operators(lambda W: W.with_free_means(), tree)
+    return map_filters(on_filters, tree)
 
 
 def without_mean(tree: Any) -> Any:

@@ -21,7 +21,6 @@ from jax_blorc.learning.defaults import (
     default_options,
     in_dct_basis,
     keeping_mean,
-    with_free_means,
     without_mean,
 )
 from jax_blorc.learning.devices import Devices
@@ -33,6 +32,7 @@ from jax_blorc.learning.stream import Stream
 from jax_blorc.numerics.arrays import joined
 from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.kinds import as_forward_model
+from jax_blorc.reweighting.filters import with_free_means
 from jax_blorc.reweighting.scheme import Scheme, as_scheme
 from jax_blorc.solver.inputs import arguments, terms
 from jax_blorc.solver.options import WarmStart, out_of_reach

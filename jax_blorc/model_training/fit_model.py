@@ -19,7 +19,6 @@ from jax_blorc.learning.defaults import (
     default_options,
     in_dct_basis,
     keeping_mean,
-    with_free_means,
     without_mean,
 )
 from jax_blorc.learning.devices import Devices
@@ -33,6 +32,7 @@ from jax_blorc.numerics.arrays import cast_floats
 from jax_blorc.operators.forward.base import Identity
 from jax_blorc.operators.forward.margins import free_margin
 from jax_blorc.operators.kinds import as_forward_model
+from jax_blorc.reweighting.filters import with_free_means
 from jax_blorc.reweighting.scheme import as_scheme
 from jax_blorc.solver.options import Options
 from jax_blorc.transforms import dct_filters

@@ -20,6 +20,7 @@ from jax_blorc.operators.forward.base import Identity
 from jax_blorc.operators.forward.mask import Weighting
 from jax_blorc.operators.parts import merged, split
 from jax_blorc.reweighting.links import all_others
+from jax_blorc.reweighting.positions import at_rows, frame
 from jax_blorc.reweighting.scheme import as_scheme
 from jax_blorc.solver.batching import per_device
 from jax_blorc.solver.inputs.arguments import fit_together
@@ -78,11 +79,11 @@ def solve_signals(
         scale = cut(scale).reshape(y.shape) if uneven else jnp.repeat(scale, count)
     A = None if trust is None else Weighting(trust)
     rows = fit_together(penalty, Identity(), y)[1].valid_shape
-    framed = fit_together(penalty.frame(), Identity(), y)[1].valid_shape
+    framed = fit_together(frame(penalty), Identity(), y)[1].valid_shape
     solution = scheme.solve(
         y if trust is None else trust * y,
         A=A,
-        scale=penalty.frame().at_rows(scale) if uneven else scale.reshape(-1, *(1,) * len(framed)),
+        scale=at_rows(frame(penalty), scale) if uneven else scale.reshape(-1, *(1,) * len(framed)),
         links=links,
         # A cold start would begin with zeros in the gaps.
         warm_start=None if trust is None else WarmStart(y, jnp.zeros_like(y, shape=(y.shape[0], *rows))),

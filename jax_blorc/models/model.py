@@ -14,6 +14,7 @@ from jax_blorc.models.applying import apply_model, for_problem_of, options_of
 from jax_blorc.models.reconstructing import SETTLED, reconstruct_with
 from jax_blorc.numerics.arrays import as_array, as_floats, fixed_part_of, is_concrete, is_none, joined
 from jax_blorc.operators.kinds import as_forward_model
+from jax_blorc.reweighting.filters import ignores_offset
 from jax_blorc.reweighting.scheme import as_scheme
 from jax_blorc.solver.options import Options
 
@@ -151,7 +152,7 @@ class Model:
     @property
     def ignores_offset(self) -> bool:
         """Whether adding a constant to the input adds that constant to the result."""
-        return all(operator.ignores_offset() for operator in as_scheme(self.W).operators().values())
+        return all(ignores_offset(operator) for operator in as_scheme(self.W).operators().values())
 
     def tree_flatten_with_keys(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         """All but the parameters is static, and compares by value, so two loads of one model share a program."""

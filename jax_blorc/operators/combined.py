@@ -1,9 +1,7 @@
 """Penalties that are made from others: `Grouped` and `Stacked`."""
 
 import dataclasses
-import itertools
 import math
-from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -12,9 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jax_blorc.numerics.arrays import Shape, broadcast, is_concrete
-from jax_blorc.operators.kinds import as_regularizer, from_stored
+from jax_blorc.operators.kinds import as_regularizer
 from jax_blorc.operators.regularizers.base import Regularizer
-from jax_blorc.operators.regularizers.convolution import Convolution
 from jax_blorc.operators.regularizers.part import Part
 
 
@@ -53,9 +50,6 @@ class Grouped(Regularizer):
             return Grouped(W, np.unique(groups, return_inverse=True)[1].astype(np.int32))
         return Grouped(W, jnp.unique(groups, return_inverse=True, size=len(groups))[1].astype(jnp.int32))
 
-    def unwrapped(self) -> "Grouped":
-        return Grouped(self._own.unwrapped(), self.groups)
-
     def penalty_parts(self) -> tuple[Part, ...]:
         return (Part(self._own, self.groups, is_grouped=True),)
 
@@ -79,19 +73,6 @@ class Grouped(Regularizer):
             )
         return jnp.where(fits, jnp.take(weights, self.groups, axis), jnp.nan)  # Traced labels can only be marked.
 
-    def map_filters(self, function: Callable[[Array], Array]) -> "Grouped":
-        return Grouped(_if_operator(self.W, lambda W: W.map_filters(function)), self.groups)
-
-    def with_free_means(self) -> "Grouped":
-        return Grouped(_if_operator(self.W, lambda W: W.with_free_means()), self.groups)
-
-    def stored(self) -> dict[str, Any]:
-        labels = {} if self.groups is None else {"groups": self.groups}
-        return labels | {f"grouped.{name}": array for name, array in self._own.stored().items()}
-
-    def ignores_offset(self) -> bool:
-        return self._own.ignores_offset()
-
     def described(self) -> str:
         return f"groups of {self._own.described()}"
 
@@ -106,12 +87,6 @@ class Grouped(Regularizer):
 
     def masked(self, rows: Array) -> Array:
         return self._own.masked(rows)
-
-    def kernels(self) -> np.ndarray:
-        return self._own.kernels()
-
-    def at_rows(self, values: Array) -> Array:
-        return self._own.at_rows(values)
 
     shape = property(lambda self: self._own.shape)  # type: ignore[assignment]
     output_shape = property(lambda self: self._own.output_shape)  # type: ignore[assignment]
@@ -155,9 +130,6 @@ class Stacked(Regularizer):
             )
         return Stacked(*map(_checked_part, self._own))
 
-    def unwrapped(self) -> "Stacked":
-        return Stacked(*(W.unwrapped() for W in self._own))
-
     def penalty_parts(self) -> tuple[Part, ...]:
         return tuple(part for W in self._own for part in W.penalty_parts())
 
@@ -182,47 +154,9 @@ class Stacked(Regularizer):
         kept = jnp.concatenate([W.masked(jnp.ones(W.valid_shape, jnp.int8)).ravel() for W in self._own])
         return jnp.where(jnp.broadcast_to(kept > 0, rows.shape), rows, 0)
 
-    def map_filters(self, function: Callable[[Array], Array]) -> "Stacked":
-        return Stacked(*(_if_operator(W, lambda W: W.map_filters(function)) for W in self.penalties))
-
-    def with_free_means(self) -> "Stacked":
-        return Stacked(*(_if_operator(W, lambda W: W.with_free_means()) for W in self.penalties))
-
     def normalised(self) -> Any:
         unit_rows, norms = zip(*(W.normalised() for W in self._own), strict=True)
         return Stacked(*unit_rows), jnp.concatenate([lax.collapse(own, 1) for own in norms], axis=1)
-
-    def stored(self) -> dict[str, Any]:
-        return {f"parts.{i}.{name}": array for i, W in enumerate(self._own) for name, array in W.stored().items()}
-
-    def ignores_offset(self) -> bool:
-        return all(W.ignores_offset() for W in self._own)
-
-    def kernels(self) -> np.ndarray:
-        """Shorter filters get zeros on both sides."""
-        if not self.filter_shape:
-            return super().kernels()
-
-        def padded(kernels: np.ndarray) -> np.ndarray:
-            spare = np.subtract(self.filter_shape, kernels.shape[1:])
-            return np.pad(kernels, [(0, 0), *zip(spare // 2, spare - spare // 2, strict=True)])
-
-        return np.concatenate([padded(W.kernels()) for W in self._own])
-
-    def frame(self) -> Regularizer:
-        """Banks differ in their positions, so each filter is given a value at every sample."""
-        return Convolution(jnp.ones((self.channel_count, *(1,) * self.signal_rank))) if self.filter_shape else self
-
-    def from_frame(self, values: Any) -> Any:
-        if not self.filter_shape or values is None or not jnp.ndim(values):
-            return values
-        axis = values.ndim - self.signal_rank - 1
-        if math.prod(values.shape[axis:]) == 1:
-            return lax.collapse(values, axis)
-        values = jnp.broadcast_to(values, (*values.shape[:axis], self.channel_count, *values.shape[axis + 1 :]))
-        each_part = zip(self._own, lax.split(values, [W.channel_count for W in self._own], axis), strict=True)
-        rows = (W.at_rows(own.reshape(-1, *own.shape[axis + 1 :])) for W, own in each_part)
-        return jnp.concatenate([own.reshape(*values.shape[:axis], -1) for own in rows], axis=-1)
 
     def described(self) -> str:
         return f"a stack of {' and '.join(W.described() for W in self._own)}"
@@ -260,20 +194,6 @@ class Stacked(Regularizer):
         return (sum(math.prod(W.valid_shape) for W in fitted),)
 
 
-def penalty_from_stored(name: str, arrays: Mapping[str, Any]) -> Regularizer:
-    """`kinds.from_stored`, for a W that may be made from others."""
-
-    def exists(part: str) -> bool:
-        return any(key.startswith(f"{name}.{part}.") for key in arrays)
-
-    if exists("grouped"):
-        return Grouped(from_stored(f"{name}.grouped", arrays), arrays.get(f"{name}.groups")).checked()
-    parts = list(itertools.takewhile(exists, (f"parts.{index}" for index in itertools.count())))
-    if parts:
-        return Stacked(*(penalty_from_stored(f"{name}.{part}", arrays) for part in parts)).checked()
-    return from_stored(name, arrays)
-
-
 def _checked_part(W: Regularizer) -> Regularizer:
     if W.batch_shape or W.tied():
         raise ValueError(
@@ -281,8 +201,3 @@ def _checked_part(W: Regularizer) -> Regularizer:
             "ones by their weights, and use jax.vmap for signals with times of their own."
         )
     return W
-
-
-def _if_operator(W: Any, function: Callable[[Regularizer], Any]) -> Any:
-    """A matrix stays in the form in which it was given."""
-    return function(W) if isinstance(W, Regularizer) else W

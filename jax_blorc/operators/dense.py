@@ -1,12 +1,10 @@
 """A dense matrix, as W or as A. Users pass the bare array."""
 
 import dataclasses
-from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jax_blorc.numerics.arrays import Shape, as_floats
@@ -34,16 +32,6 @@ class Dense(Regularizer, ForwardModel):
                 f"Use {name}[None] for one row, and jax.vmap for several matrices."
             )
         return cls(matrix)
-
-    @classmethod
-    def from_stored(cls, arrays: Mapping[str, Any]) -> "Dense | None":
-        return cls.of("W", arrays["matrix"]) if "matrix" in arrays else None
-
-    def stored(self) -> dict[str, Any]:
-        return {"matrix": self.matrix}
-
-    def unwrapped(self) -> Array:
-        return self.matrix
 
     @property
     def shape(self) -> Shape:
@@ -90,9 +78,6 @@ class Dense(Regularizer, ForwardModel):
 
     def doubled(self) -> "Dense":
         return Dense(jnp.kron(jnp.eye(2, dtype=self.matrix.dtype), self.matrix), self.empty)
-
-    def kernels(self) -> np.ndarray:
-        return np.asarray(self.matrix)
 
     def squared_row_norms(self) -> Array:
         return jnp.sum(self.matrix**2, axis=1)[None]

@@ -1,6 +1,5 @@
-"""From what users pass, and from what files hold, to operators. A kind that needs either is listed here."""
+"""From what users pass to operators. A kind that wraps a foreign type is listed here."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -12,12 +11,8 @@ from jax_blorc.operators.forward.base import ForwardModel, Identity
 from jax_blorc.operators.forward.derived import Thinned
 from jax_blorc.operators.forward.mask import Mask
 from jax_blorc.operators.regularizers.base import Regularizer
-from jax_blorc.operators.regularizers.convolution import Convolution
 from jax_blorc.operators.regularizers.diagonal import Diagonal
-from jax_blorc.operators.regularizers.differences import Differences
 from jax_blorc.operators.sparse import Sparse
-
-STORED = (Convolution, Differences, Sparse, Dense)
 
 
 def as_regularizer(W: Any) -> Regularizer:
@@ -54,15 +49,6 @@ def with_samples_kept(A: ForwardModel, kept: jax.Array) -> ForwardModel:
     if isinstance(A, Identity | Mask):
         return Mask(kept if isinstance(A, Identity) else jnp.multiply(*jnp.broadcast_arrays(A.observed, kept)))
     return A.with_rows_scaled(kept[None]) if isinstance(A, Dense | Sparse) else Thinned(A, kept)
-
-
-def from_stored(name: str, arrays: Mapping[str, Any]) -> Regularizer:
-    """The operator whose `stored` arrays have names that start with `name` and a dot."""
-    own = {key.removeprefix(f"{name}."): array for key, array in arrays.items() if key.startswith(f"{name}.")}
-    for kind in STORED:
-        if operator := kind.from_stored(own):
-            return operator
-    raise KeyError(name)
 
 
 def _pytree(operator: Any) -> Any:

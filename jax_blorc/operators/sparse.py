@@ -2,12 +2,10 @@
 
 import dataclasses
 import sys
-from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jax_blorc.numerics.arrays import Shape, as_floats
@@ -48,17 +46,8 @@ class Sparse(Regularizer, ForwardModel):
         indices = jnp.asarray(value.indices)
         return cls(as_floats(name, value.data, complex_allowed=complex_allowed), indices[:, 0], indices[:, 1], size)
 
-    @classmethod
-    def from_stored(cls, arrays: Mapping[str, Any]) -> "Sparse | None":
-        if "values" not in arrays:
-            return None
-        return cls.of("W", _as_bcoo(arrays["values"], arrays["indices"], arrays["shape"].tolist()))
-
-    def stored(self) -> dict[str, Any]:
-        return {"values": self.values, "indices": self.unwrapped().indices, "shape": np.array(self.size)}
-
-    def unwrapped(self) -> Any:
-        return _as_bcoo(self.values, jnp.stack([self.rows, self.columns], axis=1), self.size)
+    def as_bcoo(self) -> Any:
+        return bcoo(self.values, jnp.stack([self.rows, self.columns], axis=1), self.size)
 
     @property
     def shape(self) -> Shape:
@@ -135,10 +124,6 @@ class Sparse(Regularizer, ForwardModel):
     def shifted_system(self, A: ForwardModel, like: Array) -> SparseSystem:
         return SparseSystem.of(self, A, like, self._squared_sums(self.columns, self.size[1]))
 
-    def ignores_offset(self) -> bool:
-        values, rows = np.asarray(self.values), np.asarray(self.rows) % (self.size[0] + 1)
-        return bool((np.abs(np.bincount(rows, values)) <= 1e-4 * np.bincount(rows, np.abs(values))).all())
-
 
 # JAX's sparse module brings in much of SciPy, which would slow every start of the command.
 
@@ -148,7 +133,7 @@ def _is_jax_sparse(value: Any) -> bool:
     return module is not None and isinstance(value, module.BCOO | module.BCSR)
 
 
-def _as_bcoo(values: Array, indices: Array, shape: Any) -> Any:
+def bcoo(values: Array, indices: Array, shape: Any) -> Any:
     from jax.experimental.sparse import BCOO
 
     return BCOO((values, indices), shape=shape)

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -11,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_blorc.numerics.arrays import as_floats
 from jax_blorc.numerics.batch import matmul
 
 LOG_WEIGHT_LIMIT = 4.0  # Keeps a weight finite. Saved models depend on it.
@@ -57,14 +55,6 @@ class DeepMap:
             emit=jnp.zeros((rows, hidden + 1), dtype),
             dilations=dilations,
         )
-
-    @classmethod
-    def from_stored(cls, arrays: Mapping[str, Any]) -> "DeepMap":
-        layers = {name: as_floats(name, arrays[name]) for name in LAYERS}
-        return cls(**layers, dilations=checked_dilations(arrays["dilations"]))
-
-    def stored(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in LAYERS} | {"dilations": np.array(self.dilations)}
 
     def labels(self) -> Any:
         names: Any = {"sense": "mixing", "share": "mixing", "spread": "spread", "combine": "mixing", "emit": "emit"}

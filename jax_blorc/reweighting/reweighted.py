@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,14 +13,15 @@ from jax.typing import ArrayLike
 
 from jax_blorc.numerics.arrays import Shape, as_array, cast_floats, opaque, parameters_of
 from jax_blorc.numerics.batch import signal_axes
-from jax_blorc.operators.combined import penalty_from_stored
 from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.kinds import as_forward_model, as_regularizer
 from jax_blorc.operators.parts import by_parts
 from jax_blorc.operators.regularizers.base import Regularizer
 from jax_blorc.operators.regularizers.convolution import Convolution
 from jax_blorc.reweighting.deep_map import DeepMap, checked_dilations
+from jax_blorc.reweighting.filters import kernels, rows_as, unwrapped
 from jax_blorc.reweighting.links import checked_links
+from jax_blorc.reweighting.positions import frame, from_frame
 from jax_blorc.reweighting.rounds import solve_in_rounds
 from jax_blorc.reweighting.scheme import Scheme
 from jax_blorc.reweighting.weight_map import WeightMap
@@ -90,24 +91,7 @@ class Reweighted(Scheme):
         else:
             spacing = checked_dilations(dilations)
             maps = tuple(DeepMap.create(pair[0], *sizes, _spatial_axes(W), spacing, dtype) for pair in keys)
-        return cls(W.unwrapped(), cast_floats(sensors.normalised()[0], dtype).unwrapped(), maps, float(sigma))
-
-    @classmethod
-    def from_stored(cls, arrays: Mapping[str, Any]) -> "Reweighted | None":
-        if "maps.sigma" not in arrays:
-            return None
-        count = max(sum(name.endswith(".emit") for name in arrays), 1)
-        maps = tuple(_stored_map(f"maps.{index}.", arrays) for index in range(count))
-        W, sensors = (penalty_from_stored(name, arrays).unwrapped() for name in ("W", "sensors"))
-        found = cls(W, sensors, maps, float(arrays["maps.sigma"]))
-        found.check()
-        return found
-
-    def stored(self) -> dict[str, Any]:
-        arrays = super().stored() | {"maps.sigma": self.sigma}
-        for index, layers in enumerate(self.maps):
-            arrays |= {f"maps.{index}.{name}": layer for name, layer in layers.stored().items()}
-        return arrays
+        return cls(unwrapped(W), unwrapped(cast_floats(sensors.normalised()[0], dtype)), maps, float(sigma))
 
     def unwrapped(self) -> "Reweighted":
         return self
@@ -160,13 +144,13 @@ class Reweighted(Scheme):
         if A.isometric:
             data = A.adjoint(y)
         else:  # The sensors need a signal: take the unweighted solution, with the misfit put back.
-            solution = solve_with(weights=self.penalty.from_frame(scale), warm_start=warm_start)
+            solution = solve_with(weights=from_frame(self.penalty, scale), warm_start=warm_start)
             data = solution.x + A.adjoint(y - A.apply(solution.x))
         results = []
         for weight_map in self.maps:
             weigh = functools.partial(self._weights, weight_map, scale, links)
             weights = by_parts(weigh, data) if solution is None else by_parts(weigh, data, solution.x)
-            weights = self.penalty.from_frame(weights)
+            weights = from_frame(self.penalty, weights)
             solution = solve_with(weights=weights, warm_start=solution or warm_start)
             results.append((weights, solution))
         return results
@@ -187,7 +171,7 @@ class Reweighted(Scheme):
             variance = jnp.var(x, axis=signal_axes(x)).reshape(-1, *(1,) * (_spatial_axes(self.penalty) + 1))
             level = jnp.sqrt(jnp.maximum(given**2, variance * (LEAST_SENSED / self.sigma) ** 2))
             weights = by_parts(functools.partial(from_parts, level), data, x)
-            return self.penalty.from_frame(jnp.where(first, FIRST_SHARE[kind], 1) * given * weights)
+            return from_frame(self.penalty, jnp.where(first, FIRST_SHARE[kind], 1) * given * weights)
 
         return solve_in_rounds(self.W, y, A, weigh, ROUNDS, options)
 
@@ -195,7 +179,7 @@ class Reweighted(Scheme):
         return dataclasses.replace(self, maps=(*self.maps[:-1], self.maps[-1].times(factor)))
 
     def sliding(self, patch: Shape, weight: float) -> "Reweighted":
-        W, sensors = (operator.rows_as(patch) for operator in self.operators().values())
+        W, sensors = (rows_as(operator, patch) for operator in self.operators().values())
         repeated = self.maps[-1].pointwise(len(patch))
         return Reweighted(Convolution(weight * W), Convolution(sensors), (repeated,), self.sigma)
 
@@ -216,16 +200,11 @@ class Reweighted(Scheme):
         return 0.5 * jnp.log1p(4 * response**2 + 4 * added_variance) - 0.5
 
 
-def _stored_map(prefix: str, arrays: Mapping[str, Any]) -> Map:
-    own = {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
-    return DeepMap.from_stored(own) if "dilations" in own else WeightMap.from_stored(own)
-
-
 def _own_sensors(W: Regularizer) -> Regularizer:
     """W itself, or where its weights are computed at every sample, its filters with a middle tap."""
-    if W.frame() is W:
+    if frame(W) is W:
         return W
-    return Convolution(jnp.pad(W.kernels(), [(0, 0), *((1 - taps % 2, 0) for taps in W.filter_shape)]))
+    return Convolution(jnp.pad(kernels(W), [(0, 0), *((1 - taps % 2, 0) for taps in W.filter_shape)]))
 
 
 def _spatial_axes(W: Regularizer) -> int:
@@ -234,7 +213,7 @@ def _spatial_axes(W: Regularizer) -> int:
 
 
 def _extra_taps(W: Regularizer, sensors: Regularizer) -> list[int]:
-    return [long - short for long, short in zip(sensors.filter_shape, W.frame().filter_shape, strict=True)]
+    return [long - short for long, short in zip(sensors.filter_shape, frame(W).filter_shape, strict=True)]
 
 
 def _check_sensors(W: Regularizer, sensors: Regularizer) -> None:

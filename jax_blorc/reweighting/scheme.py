@@ -12,6 +12,8 @@ from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.kinds import as_regularizer
 from jax_blorc.operators.regularizers.base import Regularizer
 from jax_blorc.operators.regularizers.convolution import Convolution
+from jax_blorc.reweighting.filters import map_filters, rows_as, unwrapped
+from jax_blorc.reweighting.positions import from_frame
 from jax_blorc.solver.api import DEFAULTS, solve
 from jax_blorc.solver.options import Options, Solution, WarmStart
 
@@ -76,11 +78,6 @@ class Scheme(abc.ABC):
         """All that are applied to signals, by name."""
         return {"W": self.penalty}
 
-    def stored(self) -> dict[str, Any]:
-        """Its arrays, by their names in a file."""
-        parts = self.operators().items()
-        return {f"{part}.{name}": array for part, operator in parts for name, array in operator.stored().items()}
-
     def solve(self, y: Any, **arguments: Any) -> Solution:
         """The last of its `passes`, with the status and the iterations of the worst."""
         solutions = [solution for _, solution in self.passes(y, **arguments)]
@@ -103,16 +100,16 @@ class Plain(Scheme):
     def passes(
         self, y: Any, *, scale: Array | None = None, links: Any = None, **arguments: Any
     ) -> list[tuple[Any, Solution]]:
-        return [(scale, solve(self.W, y, weights=self.penalty.from_frame(scale), **arguments))]
+        return [(scale, solve(self.W, y, weights=from_frame(self.penalty, scale), **arguments))]
 
     def reconstruct(self, y: Array, A: ForwardModel, scale: Array | None, links: Any, options: Options) -> Solution:
         return self.solve(y, A=A, scale=scale, options=options)
 
     def strengthened(self, factor: Array) -> "Plain":
-        return Plain(self.penalty.map_filters(lambda filters: factor * filters))
+        return Plain(map_filters(lambda filters: factor * filters, self.penalty))
 
     def sliding(self, patch: Shape, weight: float) -> "Plain":
-        return Plain(Convolution(weight * self.penalty.rows_as(patch)))
+        return Plain(Convolution(weight * rows_as(self.penalty, patch)))
 
     def unwrapped(self) -> Any:
         return self.W
@@ -122,4 +119,4 @@ class Plain(Scheme):
 
 
 def as_scheme(W: Any) -> Scheme:
-    return W if isinstance(W, Scheme) else Plain(as_regularizer(W).unwrapped())
+    return W if isinstance(W, Scheme) else Plain(unwrapped(as_regularizer(W)))

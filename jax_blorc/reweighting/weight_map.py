@@ -1,7 +1,6 @@
 """The small network that turns sensor responses into the weights of one pass."""
 
 import math
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_blorc.numerics.batch import matmul
-from jax_blorc.operators.dense import Dense
 
 POOL = 5  # The width of the neighbourhood over which hidden features are averaged.
 LOG_WEIGHT_LIMIT = 6.0  # Keeps a weight finite. Saved models depend on it.
@@ -39,13 +37,6 @@ class WeightMap(NamedTuple):
             return jnp.pad(matrix, ((0, 0), (0, 1)))
 
         return cls(layer(keys[0], features), layer(keys[1], 2 * hidden), jnp.zeros((rows, hidden + 1), dtype))
-
-    @classmethod
-    def from_stored(cls, arrays: Mapping[str, Any]) -> "WeightMap":
-        return cls(*(Dense.of(name, arrays[name]).matrix for name in cls._fields))
-
-    def stored(self) -> dict[str, Any]:
-        return self._asdict()
 
     def labels(self) -> str:
         return "maps"

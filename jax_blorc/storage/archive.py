@@ -9,14 +9,9 @@ import zlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax
 import numpy as np
 
-from jax_blorc.learning.loop import History
-from jax_blorc.operators.combined import penalty_from_stored
 from jax_blorc.reweighting.deep_map import FRAME_TAPS
-from jax_blorc.reweighting.reweighted import Reweighted
-from jax_blorc.reweighting.scheme import as_scheme
 from jax_blorc.storage.atomic import atomic_write
 
 Path = str | os.PathLike[str]
@@ -110,18 +105,3 @@ def _checked_header(path: Path, kind: str, encoded: np.ndarray) -> dict[str, Any
             "Upgrade jax_blorc."
         )
     return header
-
-
-def pack_learned(W: Any, history: History | None) -> Arrays:
-    arrays = as_scheme(W).stored()
-    if history is not None:
-        arrays |= {f"history.{name}": values for name, values in history._asdict().items()}
-    # NumPy cannot read JAX's bfloat16 back, and float32 holds it exactly.
-    return {name: np.asarray(a, np.float32 if np.asarray(a).dtype.kind == "V" else None) for name, a in arrays.items()}
-
-
-def unpack_learned(arrays: Arrays) -> tuple[Any, History | None]:
-    history = History(*(arrays[f"history.{name}"] for name in History._fields)) if "history.loss" in arrays else None
-    # `jnp.asarray` would compile a copy for each shape.
-    arrays = {name: jax.device_put(a) if a.dtype == np.float32 and a.ndim > 1 else a for name, a in arrays.items()}
-    return Reweighted.from_stored(arrays) or penalty_from_stored("W", arrays).unwrapped(), history

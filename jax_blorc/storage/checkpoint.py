@@ -7,7 +7,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from jax_blorc.learning.loop import FitResult
-from jax_blorc.storage.archive import Arrays, Path, pack_learned, read_archive, unpack_learned, write_archive
+from jax_blorc.storage.archive import Arrays, Path, read_archive, write_archive
+from jax_blorc.storage.members import pack_learned, unpack_learned
 
 
 def _whole(array: Any) -> np.ndarray:

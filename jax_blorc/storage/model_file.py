@@ -4,7 +4,8 @@ from importlib import resources
 from typing import Any
 
 from jax_blorc.models.model import SETTINGS, Model
-from jax_blorc.storage.archive import Arrays, Path, pack_learned, read_archive, unpack_learned, write_archive
+from jax_blorc.storage.archive import Arrays, Path, read_archive, write_archive
+from jax_blorc.storage.members import pack_learned, unpack_learned
 
 PRETRAINED = ("photo", "photo-convex", "series", "steps", "volume")
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_blorc.reweighting.filters import kernels
 from jax_blorc.solver.inputs.arguments import fit_together
 from jax_blorc.solver.options import Options, Solution, WarmStart
 from jax_blorc.tuning.family import Family, for_each_signal
@@ -54,7 +55,7 @@ class Fitter:
             return W.band_count == 1
         if math.prod(W.output_shape) > self.unknowns:
             return False
-        rows = W.kernels().reshape(-1, self.unknowns)
+        rows = kernels(W).reshape(-1, self.unknowns)
         rows = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), np.finfo(rows.dtype).tiny)
         return np.linalg.matrix_rank(rows) == np.count_nonzero(rows.any(axis=1))
 

@@ -77,7 +77,7 @@ def test_an_operator_of_any_precision_is_widened_where_jax_has_no_float64(rng, e
 @pytest.mark.slow
 def test_a_regularizer_of_very_unequal_rows(rng):
     W, y = Gathered(np.arange(N - 1), np.geomspace(1e-5, 10, N - 1)), steps(rng, 2, N)[1]
-    assert relative_error(blorc.denoise(W, y)[0], cvxpy_minimiser(W.kernels(), y[0])) < 1e-6
+    assert relative_error(blorc.denoise(W, y)[0], cvxpy_minimiser(np.asarray(W.apply(np.eye(N))).T, y[0])) < 1e-6
 
     @jax.jit
     def loss(strengths):
@@ -113,6 +113,18 @@ def test_an_isometry_takes_the_shortcuts_of_denoising(rng):
     through, plain = blorc.solve(CHAIN, y[:, ::-1], A=Reversal()), blorc.solve(CHAIN, y)
     np.testing.assert_allclose(through.x, plain.x, atol=1e-12)
     np.testing.assert_array_equal(through.iterations, plain.iterations)
+
+
+def test_a_regularizer_is_saved_through_its_own_hook(tmp_path):
+    @pytree
+    class Saved(Seasonal):
+        def stored(self):
+            return {"matrix": self.apply(np.eye(48)).T}
+
+    blorc.save(tmp_path / "a.npz", blorc.Model(blorc.Grouped(Saved(0.5)), 0.1))
+    np.testing.assert_array_equal(blorc.load(tmp_path / "a.npz").W.W, 0.5 * (np.eye(48)[12:] - np.eye(48)[:-12]))
+    with pytest.raises(TypeError, match="Seasonal cannot be saved"):
+        blorc.save(tmp_path / "b.npz", blorc.Model(blorc.Grouped(Seasonal(0.5)), 0.1))
 
 
 def test_a_broken_contract_is_named():

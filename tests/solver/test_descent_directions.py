@@ -66,7 +66,7 @@ def test_zero_mean_holds_wherever_the_filters_are_used(rng):
     np.testing.assert_allclose(W.apply(x), centred.apply(x), atol=1e-12)
     np.testing.assert_allclose(W.adjoint(W.apply(x)), centred.adjoint(W.apply(x)), atol=1e-12)
     np.testing.assert_allclose(W.kernels(), centred.filters, atol=1e-12)
-    assert W.ignores_offset() and jax.tree.map(jnp.negative, W).zero_mean
+    assert blorc.Model(W, 1.0).ignores_offset and jax.tree.map(jnp.negative, W).zero_mean
     assert blorc.transforms.dct_filters(3).zero_mean and blorc.transforms.difference_filters(2).zero_mean
 
 

@@ -18,6 +18,7 @@ from jax_blorc.cli.console import printable, say
 from jax_blorc.cli.inputs import open_model
 from jax_blorc.models.applying import options_of
 from jax_blorc.models.model import Model
+from jax_blorc.reweighting.filters import kernels
 from jax_blorc.reweighting.scheme import as_scheme
 from jax_blorc.signals import add_noise
 from jax_blorc.stacks.layout import KINDS
@@ -36,10 +37,10 @@ def run(arguments: Namespace) -> int:
     figure.suptitle(title, parse_math=False, fontsize=10)  # A "$" in a name is not mathematics.
     rows: Any = figure.subfigures(1 + with_maps, squeeze=False)[:, 0]
     panels = rows[0].subplots(1, 3 + with_maps)
-    _draw_filters(panels[0], panels[1], scheme.penalty.kernels().astype(float).reshape(-1, *model.footprint))
+    _draw_filters(panels[0], panels[1], kernels(scheme.penalty).astype(float).reshape(-1, *model.footprint))
     _draw_history(panels[-1], model)
     if with_maps:
-        sensors = scheme.operators()["sensors"].kernels().astype(float)
+        sensors = kernels(scheme.operators()["sensors"]).astype(float)
         draw_signed(panels[2], mosaic(sensors) if model.axes == 2 else sensors, "Sensors, which set the weights")
         _draw_weights(rows[1].subplots(1, len(scheme.maps) + 2), model)
     write_picture(figure, output, arguments.force)
@@ -50,7 +51,7 @@ def run(arguments: Namespace) -> int:
 
 def _in_words(name: str, model: Model) -> list[str]:
     scheme = as_scheme(model.W)
-    count = scheme.penalty.kernels().size // math.prod(model.footprint)
+    count = kernels(scheme.penalty).size // math.prod(model.footprint)
     passes = max(len(scheme.maps), 1)
     penalty = f"a Huber function with smoothing {model.smoothing:.4g}" if model.smoothing else "exactly l1"
     budget = "until it converges" if model.iterations is None else f"for {model.iterations} iterations"

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_blorc.numerics.batch import transposed
-from jax_blorc.operators.regularizers.hooks import ModelHooks, SolverHooks
+from jax_blorc.operators.regularizers.hooks import SolverHooks
 
 
-class Regularizer(SolverHooks, ModelHooks, abc.ABC):
+class Regularizer(SolverHooks, abc.ABC):
     """The base of every W. Subclass it as a pytree, with a `shape` and an `apply`.
 
     `shape` is that of one signal. Float leaves are differentiated and learned; other leaves stay fixed.

@@ -2,8 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,15 +28,8 @@ class Convolution(Regularizer):
     filters: Array
     zero_mean: bool = dataclasses.field(default=False, metadata={"static": True})
 
-    @classmethod
-    def from_stored(cls, arrays: Mapping[str, Any]) -> "Convolution | None":
-        return cls(arrays["filters"], bool(arrays.get("zero_mean", False))).checked() if "filters" in arrays else None
-
-    def stored(self) -> dict[str, Any]:
-        return {"filters": self.filters} | ({"zero_mean": np.True_} if self.zero_mean else {})
-
     @property
-    def _as_used(self) -> Array:
+    def as_used(self) -> Array:
         filters = self.checked().filters
         return filters - jnp.mean(filters, axis=signal_axes(filters), keepdims=True) if self.zero_mean else filters
 
@@ -67,11 +58,11 @@ class Convolution(Regularizer):
         return Convolution(filters, self.zero_mean)
 
     def fitted(self, shape: Shape) -> "Periodic":
-        return Periodic(self._as_used, shape, self.zero_mean)
+        return Periodic(self.as_used, shape, self.zero_mean)
 
     def apply(self, x: Array) -> Array:
         """Wx: from (..., *shape) to (..., count, *(shape − taps + 1))."""
-        filters, x = self._as_used, jnp.asarray(x)
+        filters, x = self.as_used, jnp.asarray(x)
         axes = filters.ndim - 1
         if x.ndim < axes:
             raise ValueError(f"Filters of shape {filters.shape} need {axes} signal axes, but x is {x.shape}.")
@@ -88,20 +79,10 @@ class Convolution(Regularizer):
         return transposed(self.apply, u, len(taps) + 1, shape)
 
     def normalised(self) -> tuple["Convolution", Array]:
-        norms = each(safe_norm(self._as_used), self.filters)
+        norms = each(safe_norm(self.as_used), self.filters)
         return Convolution(ratio(self.filters, norms), self.zero_mean), norms[None]
 
     def kernels(self) -> np.ndarray:
+        """The filters as they are used, in NumPy."""
         with jax.ensure_compile_time_eval():
-            return np.asarray(self._as_used if self.zero_mean else self.filters)
-
-    def at_rows(self, values: Array) -> Array:
-        """The value at each filter position's centre."""
-        sides = zip(self.filter_shape, values.shape[1:], strict=True)
-        return values[(slice(None), None, *(slice((tap - 1) // 2, size - tap // 2) for tap, size in sides))]
-
-    def map_filters(self, function: Callable[[Array], Array]) -> "Convolution":
-        return Convolution(function(self.filters), self.zero_mean)
-
-    def with_free_means(self) -> "Convolution":
-        return Convolution(self._as_used) if self.zero_mean else self
+            return np.asarray(self.as_used if self.zero_mean else self.filters)

@@ -1,7 +1,6 @@
 """The differences of all neighbours in a signal of any size, which `transforms.total_variation` returns."""
 
 import dataclasses
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -32,10 +31,6 @@ class Differences(Regularizer):
     axes: int = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def from_stored(cls, arrays: Mapping[str, Any]) -> "Differences | None":
-        return cls.of(arrays["axes"].item(), arrays["weight"]) if "axes" in arrays else None
-
-    @classmethod
     def of(cls, axes: Any, weight: Any) -> "Differences":
         if isinstance(axes, bool) or not isinstance(axes, int | np.integer) or not 1 <= axes <= 3:
             raise ValueError(f"axes is the number of signal axes, 1, 2 or 3, but is {axes!r}.")
@@ -46,9 +41,6 @@ class Differences(Regularizer):
                 "Give weights that vary over the signal to the solve, as weights=."
             )
         return cls(weight.astype(weight.dtype), int(axes))  # Not weakly typed, as a learned one would not be.
-
-    def stored(self) -> dict[str, Any]:
-        return {"weight": self.weight, "axes": self.axes}
 
     @property
     def filter_shape(self) -> Shape:
@@ -62,7 +54,7 @@ class Differences(Regularizer):
         return f"differences along {self.axes} axes"
 
     def fitted(self, shape: Shape) -> "FittedDifferences":
-        return FittedDifferences(self._filters(), shape)
+        return FittedDifferences(self.as_filters(), shape)
 
     def apply(self, x: Array) -> Array:
         """Wx: from (..., *shape) to (..., axes, *shape)."""
@@ -81,13 +73,7 @@ class Differences(Regularizer):
         for_rows = jnp.broadcast_to(norms, self.axes).reshape(1, -1, *(1,) * self.axes)
         return Differences(ratio(self.weight, norms), self.axes), for_rows
 
-    def kernels(self) -> np.ndarray:
-        return np.asarray(self._filters())
-
-    def at_rows(self, values: Array) -> Array:
-        return values[:, None]
-
-    def _filters(self) -> Array:
+    def as_filters(self) -> Array:
         unit = jnp.asarray(unit_differences(self.axes), self.weight.dtype)
         return each(jnp.broadcast_to(self.weight, self.axes), unit) * unit
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
@@ -11,13 +10,12 @@ import numpy as np
 from jax import Array
 
 from jax_blorc.numerics.arrays import Shape, as_array, broadcast, is_known, map_parameters, opaque, parameters_of
-from jax_blorc.numerics.batch import basis, ratio, safe_norm, white_noise
+from jax_blorc.numerics.batch import ratio, safe_norm, white_noise
 from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.regularizers.part import Part
 from jax_blorc.operators.systems.shifted import ShiftedSystem
 
 PROBES = 32  # Random signals from which the norms of the rows are estimated, to about an eighth.
-OFFSET_RESPONSE = 1e-4  # Relative to a row's size. A smaller response to a constant is the rounding of float32.
 
 
 class Shapes:
@@ -188,60 +186,9 @@ class SolverHooks(Shapes):
         return self.apply(white_noise((PROBES, *self.shape), self._dtype))
 
 
-class ModelHooks(Shapes):
-    """For training, models and their files."""
-
-    def unwrapped(self) -> Any:
-        """What users pass and get back, such as the bare matrix."""
-        return self
-
-    def kernels(self) -> np.ndarray:
-        """The filters or rows written out, one along each index of the first axis."""
-        return np.asarray(self.rows_as(self.shape))
-
-    def rows_as(self, patch: Shape) -> Array:
-        """For a W that is made for one size: its rows written out, each in this shape."""
-        columns = self.apply(basis(self.shape, jnp.zeros((), self._dtype)))
-        return columns.reshape(len(columns), -1).T.reshape(-1, *patch)
-
-    def ignores_offset(self) -> bool:
-        """Whether W maps a constant signal to zero."""
-        kernels = self.kernels()
-        rows = kernels.reshape(-1, math.prod(kernels.shape[1:]))
-        return bool((np.abs(rows.sum(axis=1)) <= OFFSET_RESPONSE * np.abs(rows).sum(axis=1)).all())
-
-    def at_rows(self, values: Array) -> Array:
-        """From a batch of values for each sample to one that is broadcast against Wx."""
-        means = jnp.mean(values, axis=tuple(range(1, values.ndim)))
-        return means.reshape(-1, *(1,) * len(self.output_shape))
-
-    def frame(self) -> Any:
-        """A W with the channels and positions at which a weight map computes the weights of this one."""
-        return self
-
-    def from_frame(self, values: Any) -> Any:
-        """From values for the rows of the `frame`, or None, to values for those of W."""
-        return values
-
-    def map_filters(self, function: Callable[[Array], Array]) -> Any:
-        """With `function` applied to its (count, *filter_shape) filters, if it has any."""
-        return self
-
-    def with_free_means(self) -> Any:
-        """The same W, whose filters no longer have their means removed."""
-        return self
-
-    def stored(self) -> dict[str, Any]:
-        """The arrays from which `from_stored` builds it again."""
-        raise TypeError(
-            f"A {type(self).__name__} cannot be saved in jax_blorc's files, which hold no code. "
-            "Save jax.tree.leaves of it, and rebuild it with jax.tree.unflatten."
-        )
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class RowScaled(SolverHooks, ModelHooks):
+class RowScaled(SolverHooks):
     """W with a factor on each row."""
 
     W: SolverHooks
@@ -267,7 +214,7 @@ class RowScaled(SolverHooks, ModelHooks):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class ColumnScaled(SolverHooks, ModelHooks):
+class ColumnScaled(SolverHooks):
     """W with a factor on each column."""
 
     W: SolverHooks
