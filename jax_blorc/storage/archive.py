@@ -11,17 +11,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jax_blorc.reweighting.deep_map import FRAME_TAPS
 from jax_blorc.storage.atomic import atomic_write
+from jax_blorc.storage.migrations import VERSIONS, migrated
 
 Path = str | os.PathLike[str]
 Arrays = dict[str, np.ndarray]
 T = TypeVar("T")
 
-VERSIONS = {"model": 5, "checkpoint": 5}
-LOWEST_WRITTEN = {"model": 3, "checkpoint": 1}
-# By a word in a member's name.
-FIRST_VERSION_WITH = {"indices": 2, "dilations": 3, "grouped": 4, "parts": 4, "axes": 4, "best": 4, "zero_mean": 5}
 LARGEST_BYTES = {"model": 2**31, "checkpoint": 2**34}
 
 
@@ -30,18 +26,8 @@ class ArchiveError(ValueError):
 
 
 def write_archive(path: Path, kind: str, header: dict[str, Any], arrays: Arrays, overwrite: bool = True) -> None:
-    # The lowest version that can hold it, so that earlier releases open whatever they can.
-    needed = [FIRST_VERSION_WITH.get(word, 1) for name in arrays for word in name.split(".")]
-    needed += [4 for name, own in arrays.items() if name.endswith(".spread") and np.shape(own)[1] == FRAME_TAPS]
-    text = json.dumps(
-        {
-            "format": f"jax_blorc {kind}",
-            "version": max(LOWEST_WRITTEN[kind], *needed),
-            "arrays": sorted(arrays),
-            **header,
-        },
-        default=int,
-    )
+    header = {"format": f"jax_blorc {kind}", "version": VERSIONS[kind], "arrays": sorted(arrays), **header}
+    text = json.dumps(header, default=int)
     with atomic_write(path, force=overwrite) as file:
         np.savez(file, allow_pickle=False, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 
@@ -59,7 +45,7 @@ def read_archive(path: Path, kind: str, build: Callable[[dict[str, Any], Arrays]
                     raise ArchiveError(
                         f"{path} unpacks to more than the {LARGEST_BYTES[kind] >> 30} GiB limit of a {kind}."
                     )
-                header = _checked_header(path, kind, _member(archive, "header.npy"))
+                header = migrated(kind, _checked_header(path, kind, _member(archive, "header.npy")))
                 return build(header, {name: _member(archive, f"{name}.npy") for name in header["arrays"]})
         except ArchiveError:
             raise

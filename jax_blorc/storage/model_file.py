@@ -24,10 +24,6 @@ def load(path: Path) -> Model:
     """Read a model. A damaged, foreign or newer file raises a `ValueError` that says so."""
 
     def build(header: dict[str, Any], arrays: Arrays) -> Model:
-        if header["version"] == 1:
-            header |= {"noise_gain": 1.0, "multiscale": False}
-        if header["version"] <= 2:
-            header |= {"smoothing": 0.0}
         W, history = unpack_learned(arrays)
         return Model(W, strength=arrays.get("strength"), history=history, **{name: header[name] for name in SETTINGS})
 

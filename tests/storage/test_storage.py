@@ -84,14 +84,22 @@ def test_version_5_adds_zero_mean():
     np.testing.assert_array_equal(new.apply(np.array([3.0, 5])), [[1]])
 
 
-@pytest.mark.parametrize(
-    ("W", "version"), [(np.eye(4), 3), (blorc.transforms.total_variation(2, isotropic=True), 4), (ZERO_MEAN_START, 5)]
-)
-def test_a_model_is_written_in_the_lowest_version_that_holds_it(tmp_path, W, version):
+@pytest.mark.parametrize("W", [np.eye(4), blorc.transforms.total_variation(2, isotropic=True), ZERO_MEAN_START])
+def test_a_model_is_written_in_the_current_version(tmp_path, W):
     blorc.save(tmp_path / "model.npz", blorc.Model(W, 1.0))
     with np.load(tmp_path / "model.npz") as file:
-        assert json.loads(file["header"].tobytes())["version"] == version
+        assert json.loads(file["header"].tobytes())["version"] == 5
     chex.assert_trees_all_equal(blorc.load(tmp_path / "model.npz").W, W)
+
+
+def test_an_old_checkpoint_is_written_again_in_the_current_version(tmp_path):
+    old = blorc.load_checkpoint(FIXTURES / "checkpoint-v1.npz")
+    blorc.save_checkpoint(tmp_path / "run.npz", old)
+    with np.load(tmp_path / "run.npz") as file:
+        assert json.loads(file["header"].tobytes())["version"] == 5
+    new = blorc.load_checkpoint(tmp_path / "run.npz")
+    chex.assert_trees_all_equal((new.W, new.state), (old.W, old.state))
+    assert new.settings == old.settings
 
 
 def fixture_run(W, **arguments):
