@@ -1,6 +1,6 @@
 """Learn ℓ1 regularizers from data, with an exact, differentiable solver."""
 
-from jax_blorc import closed_form, datafits, patches, released_paths, signals, transforms, trends
+from jax_blorc import closed_form, datafits, patches, signals, transforms, trends
 from jax_blorc.counts.deconvolve import deconvolve
 from jax_blorc.learning.fit import fit
 from jax_blorc.learning.loop import FitResult
@@ -27,8 +27,6 @@ from jax_blorc.stacks.harm import HarmWarning
 from jax_blorc.storage.checkpoint import load_checkpoint, save_checkpoint
 from jax_blorc.storage.model_file import load, pretrained, save
 from jax_blorc.tuning.tune import tune
-
-released_paths.register()
 
 __all__ = [
     "Blur",

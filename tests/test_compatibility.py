@@ -1,6 +1,5 @@
 """Runs and results of release 1, in `fixtures/`, against today's code."""
 
-import importlib
 import shutil
 from pathlib import Path
 
@@ -54,17 +53,3 @@ def test_an_old_run_of_passes_resumes_with_its_channels_apart(tmp_path, monkeypa
     flags = "--channel-axis 0 --steps 102 --taps 2 --passes 2 -o model.npz --resume"
     assert main(["train", "--noisy", "readings.npy", *flags.split()]) == 0
     np.testing.assert_allclose(blorc.load("model.npz").W.W.filters, RESULTS["channel_filters"], atol=1e-3)
-
-
-@pytest.mark.parametrize(
-    "path",
-    """models.calibration.calibrate models.checkpoint.load_checkpoint models.model.Model models.noise.Noise
-    models.noise.measure.measure_noise models.restore.restore models.storage.pretrained models.training.fit_model
-    operators.blur.Blur operators.coils.Coils operators.convolution.Convolution operators.forward.ForwardModel
-    operators.fourier.Fourier operators.function.LinearFunction operators.mask.Mask operators.radon.Radon
-    operators.regularizer.Regularizer regularizers.reweighted.Reweighted solver.api.solve solver.options.Options
-    learning.fit.fit learning.loop.FitResult learning.step.train_step""".split(),
-)
-def test_a_public_name_can_be_imported_from_where_it_was_released(path):
-    module, _, name = f"jax_blorc.{path}".rpartition(".")
-    assert getattr(importlib.import_module(module), name) is getattr(blorc, name)

@@ -91,8 +91,6 @@ class Blur(ForwardModel):
     def nearest_spectrum(self, shape: Shape) -> Array:
         return jnp.abs(self.transfer(shape)) ** 2
 
-    gram = nearest_spectrum  # Its released name.
-
     # With valid edges AᵀA = KᵀK − KᵀEK, where K is the periodic blur and E picks the samples that have wrapped.
     # For B = (KᵀK + P)⁻¹, Woodbury's identity gives (AᵀA + P)⁻¹ = B + BKᵀ(E(I − KBKᵀ)E)⁻¹KB.
     # Those samples form one band for each axis, which is periodic along the others. So the FFT splits the inner

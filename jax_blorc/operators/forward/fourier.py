@@ -47,8 +47,6 @@ class Fourier(ForwardModel):
     def spectrum(self, shape: Shape) -> Array:
         return symmetrised((1.0 * jnp.asarray(self.sampled)) ** 2)
 
-    gram = spectrum  # Its released name.
-
 
 def symmetrised(spectrum: Array) -> Array:
     """From the layout of `fftn` to that of `rfftn`. In a real signal, a frequency and its negative are one."""
