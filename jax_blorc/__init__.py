@@ -1,7 +1,7 @@
 """Learn ℓ1 regularizers from data, with an exact, differentiable solver."""
 
 from jax_blorc import closed_form, datafits, patches, signals, transforms, trends
-from jax_blorc.counts.deconvolve import deconvolve
+from jax_blorc.counts.deconvolve import Deconvolved, deconvolve
 from jax_blorc.learning.fit import fit
 from jax_blorc.learning.loop import FitResult
 from jax_blorc.learning.step import train_init, train_step
@@ -26,13 +26,14 @@ from jax_blorc.solver.options import ConvergenceWarning, Options, Solution, Stat
 from jax_blorc.stacks.harm import HarmWarning
 from jax_blorc.storage.checkpoint import load_checkpoint, save_checkpoint
 from jax_blorc.storage.model_file import load, pretrained, save
-from jax_blorc.tuning.tune import tune
+from jax_blorc.tuning.tune import Path, Tuned, tune
 
 __all__ = [
     "Blur",
     "Coils",
     "ConvergenceWarning",
     "Convolution",
+    "Deconvolved",
     "FitResult",
     "ForwardModel",
     "Fourier",
@@ -43,12 +44,14 @@ __all__ = [
     "Model",
     "Noise",
     "Options",
+    "Path",
     "Radon",
     "Regularizer",
     "Reweighted",
     "Solution",
     "Stacked",
     "Status",
+    "Tuned",
     "calibrate",
     "closed_form",
     "datafits",
