@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_blorc.counts import rounds
-from jax_blorc.counts.descent import Counts, Motion, Penalty, descended
-from jax_blorc.counts.optics import middle_of
-from jax_blorc.counts.weights import Network, penalty_of
+from jax_blorc.restoring.counts import rounds
+from jax_blorc.restoring.counts.descent import Counts, Motion, Penalty, descended
+from jax_blorc.restoring.counts.optics import middle_of
+from jax_blorc.restoring.counts.weights import Network, penalty_of
 
 FLUX_SLACK = 0.04  # An error of this share of the flux costs 1 dB.
 EARLY_WEIGHT = 0.05  # In the loss, of a round that is far from settled.

@@ -16,10 +16,10 @@ from experiments.inverse.richardson_lucy import best_iterate
 from experiments.recipes import photo_recipes, training_counts
 from experiments.recipes.stages import Stages
 from experiments.recipes.training_images import Images
-from jax_blorc.counts.descent import Counts
-from jax_blorc.counts.optics import Optics, middle_of
-from jax_blorc.counts.weights import LOCAL_FEATURES, OVERALL_FEATURES, Network
 from jax_blorc.numerics.arrays import Shape
+from jax_blorc.restoring.counts.descent import Counts
+from jax_blorc.restoring.counts.optics import Optics, middle_of
+from jax_blorc.restoring.counts.weights import LOCAL_FEATURES, OVERALL_FEATURES, Network
 
 STEPS, HIDDEN, STEP_SIZE = 2200, 24, 7e-3
 FIRST_FACTORS = (0.05, 1.0, 0.002, 0.5, 0.5, 0.5, 0.1)  # On each of the weights.

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from tqdm import tqdm
 
 from jax_blorc.learning.loop import FitResult
-from jax_blorc.stacks.harm import HarmWarning
+from jax_blorc.restoring.stacks.harm import HarmWarning
 
 MOST_WARNINGS = 3  # More would bury the result.
 

@@ -16,7 +16,7 @@ from jax_blorc.cli.files.reading import read
 from jax_blorc.cli.files.scaling import Scaling
 from jax_blorc.cli.folders import files_at
 from jax_blorc.models.model import Model
-from jax_blorc.stacks.layout import KINDS, Layout
+from jax_blorc.restoring.stacks.layout import KINDS, Layout
 from jax_blorc.storage.model_file import PRETRAINED, load, pretrained
 
 SHORTEST_IMAGE_SIDE = 16  # A narrower array may as well be a table.

@@ -9,7 +9,7 @@ from jax_blorc.cli.files.document import Document, FileError
 from jax_blorc.cli.files.scaling import FLOAT32_HOLDS, Scaling
 from jax_blorc.cli.inputs import Item
 from jax_blorc.restoring.rounding import in_dtype, rounded
-from jax_blorc.stacks.layout import Layout
+from jax_blorc.restoring.stacks.layout import Layout
 
 
 class Result(NamedTuple):

@@ -9,8 +9,8 @@ from jax_blorc.cli.console import note
 from jax_blorc.cli.files.document import Document, FileError
 from jax_blorc.cli.files.reading import read
 from jax_blorc.cli.inputs import Item
-from jax_blorc.counts.psf_mending import mended
-from jax_blorc.stacks.layout import KINDS
+from jax_blorc.restoring.counts.psf_mending import mended
+from jax_blorc.restoring.stacks.layout import KINDS
 
 
 class Psf(NamedTuple):

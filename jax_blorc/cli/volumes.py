@@ -8,8 +8,8 @@ from jax_blorc.cli.files.document import Document
 from jax_blorc.cli.files.stacks import as_stacks
 from jax_blorc.cli.inputs import Item, items_of
 from jax_blorc.cli.psf import Psf
+from jax_blorc.restoring.stacks.layout import Layout
 from jax_blorc.restoring.wrappers.frames import are_alike
-from jax_blorc.stacks.layout import Layout
 
 MOST_TESTED = 4  # Of the volumes in one array.
 

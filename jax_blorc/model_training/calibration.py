@@ -10,8 +10,7 @@ from jax import Array
 
 from jax_blorc.model_training.pairing import checked_signals
 from jax_blorc.models.model import Model
-from jax_blorc.noise.differences import detail_of
-from jax_blorc.restoring.correction import Task, correction
+from jax_blorc.restoring.correction import Task, correction, detail_of
 
 LOG_FACTORS = np.linspace(np.log(0.25), np.log(2.5), 11)  # The factors on W that are tried.
 KNOTS = np.array([0.0, 0.04, 0.12, 0.3, 0.7, 1.4, 2.5])  # Levels of detail, closer where the best factor changes fast.

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jax_blorc.model_training.pairing import Signals, checked_data
-from jax_blorc.noise.description import Noise
-from jax_blorc.noise.measure import readings_of
 from jax_blorc.restoring import components
+from jax_blorc.restoring.noise.description import Noise
+from jax_blorc.restoring.noise.measure import readings_of
 from jax_blorc.transforms import dct_basis
 
 

@@ -27,11 +27,11 @@ from jax_blorc.model_training.decorrelating import decorrelated
 from jax_blorc.model_training.pairing import assumes_white_noise, pairing, white_noise_level
 from jax_blorc.model_training.simulating import Instrument, at_best_strength
 from jax_blorc.models.model import Model
-from jax_blorc.noise import Noise
 from jax_blorc.numerics.arrays import cast_floats
 from jax_blorc.operators.forward.base import Identity
 from jax_blorc.operators.forward.margins import free_margin
 from jax_blorc.operators.kinds import as_forward_model
+from jax_blorc.restoring.noise import Noise
 from jax_blorc.reweighting.filters import with_free_means
 from jax_blorc.reweighting.scheme import as_scheme
 from jax_blorc.solver.options import Options

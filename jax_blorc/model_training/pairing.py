@@ -11,16 +11,16 @@ from jax import Array
 
 from jax_blorc.learning.crops import MakePair
 from jax_blorc.learning.loop import FitResult
-from jax_blorc.noise.description import Noise, curve_of
-from jax_blorc.noise.guard.verdict import is_considerable
-from jax_blorc.noise.measure import SELF_SUFFICIENT, readings_of
-from jax_blorc.noise.spectrum import spectrum_of_pure_noise
-from jax_blorc.noise.synthesis import equalised, noise_with_spectrum
-from jax_blorc.noise.white import unguarded_estimate
 from jax_blorc.numerics.batch import matmul
 from jax_blorc.restoring.measured import white_equivalents
+from jax_blorc.restoring.noise.description import Noise, curve_of
+from jax_blorc.restoring.noise.guard.verdict import is_considerable
+from jax_blorc.restoring.noise.measure import SELF_SUFFICIENT, readings_of
+from jax_blorc.restoring.noise.spectrum import spectrum_of_pure_noise
+from jax_blorc.restoring.noise.synthesis import equalised, noise_with_spectrum
+from jax_blorc.restoring.noise.white import unguarded_estimate
+from jax_blorc.restoring.stacks.layout import KINDS
 from jax_blorc.signals import add_noise, recorrupt
-from jax_blorc.stacks.layout import KINDS
 from jax_blorc.transforms import dct
 
 RECORRUPTION = 0.5  # α of `recorrupt`.

@@ -13,7 +13,6 @@ from jax import Array, lax
 from jax_blorc import patches
 from jax_blorc.models.fields import ModelFields
 from jax_blorc.models.strips import in_strips
-from jax_blorc.noise.differences import NOISE_ALONE, OUTLIER_FACTOR, OUTLIER_QUANTILE
 from jax_blorc.numerics.arrays import Shape, broadcast, cast_floats, is_concrete, opaque, result_dtype, working_dtype
 from jax_blorc.numerics.batch import each, matmul, signal_axes
 from jax_blorc.operators.forward.base import Identity
@@ -33,6 +32,9 @@ MARGINS = {1: 64, 2: 12, 3: 6}  # By the number of signal axes: the least contex
 LEAST_SCALE = 1e-6  # Of the highest noise level in a signal. The sensors' responses are divided by it.
 QUANTILE_SAMPLES = 4096  # They bound the time of the sort.
 SMOOTH_ENOUGH = 0.01  # From here on, ADMM converges sooner than a direct method has compiled.
+# For the level of detail, at which a model's strength curve is read.
+NOISE_ALONE = math.sqrt(2 / math.pi)  # The mean size of a standard normal variable.
+OUTLIER_FACTOR, OUTLIER_QUANTILE = 8, 0.97  # A difference this many times that quantile is a spike, not detail.
 
 
 def options_of(model: ModelFields, least_iterations: int = 1) -> Options:
@@ -158,7 +160,7 @@ def _denoised(model: ModelFields, options: Options, y: Array, sigma: Array, link
 
 
 def strength_of(model: ModelFields, signals: Array, level: Array) -> Array:
-    """The factor on W for each signal: the model's curve at what `differences.detail_of` measures."""
+    """The factor on W for each signal: the model's curve at what `correction.detail_of` measures."""
     axes = [axis for axis in range(1, signals.ndim) if signals.shape[axis] > 1]
     if model.strength is None or not axes:
         return jnp.full(signals.shape[0], 1 if model.strength is None else model.strength[1, 0], signals.dtype)

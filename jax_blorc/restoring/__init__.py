@@ -1,1 +1,1 @@
-"""`restore`: a model applied to NumPy data of any size, in its own units. Start at `restore.py`."""
+"""Users' NumPy data of any size, in its own units. Start at `restore.py`, or at `counts/deconvolve.py`."""

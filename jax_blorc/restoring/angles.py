@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_blorc.noise.differences import robust_spread
-from jax_blorc.stacks.harm import HarmWarning
+from jax_blorc.restoring.noise.differences import robust_spread
+from jax_blorc.restoring.stacks.harm import HarmWarning
 
 PERIODS = (360.0, 2 * math.pi)  # Degrees and radians.
 LEAST_FILLED = 0.9  # Of its period, by the range of data that wraps.

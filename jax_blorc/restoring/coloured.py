@@ -10,9 +10,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from jax_blorc.models.model import Model
-from jax_blorc.noise.colour import series_amplitude
 from jax_blorc.restoring.correction import Task, correction, strength_at
-from jax_blorc.stacks.resampling import blurred, doubled, halved
+from jax_blorc.restoring.noise.colour import series_amplitude
+from jax_blorc.restoring.stacks.resampling import blurred, doubled, halved
 
 MOST_HALVINGS, SHORTEST_COPY = 7, 130  # A shorter one would need a program of its own.
 PROBE = 0.3  # The size of the extra noise with which the response to noise is probed. Fitted on coloured series.

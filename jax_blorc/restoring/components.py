@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_blorc.noise.description import Noise, channel_spectra, component_levels, curve_of, relative_variance
-from jax_blorc.noise.mixing import closure, colour_mix, gaps_differ, mix_of_copies, mix_of_related, mixed
-from jax_blorc.stacks.resampling import blurred
+from jax_blorc.restoring.noise.description import Noise, channel_spectra, component_levels, curve_of, relative_variance
+from jax_blorc.restoring.noise.mixing import closure, colour_mix, gaps_differ, mix_of_copies, mix_of_related, mixed
+from jax_blorc.restoring.stacks.resampling import blurred
 
 NEGLIGIBLE = 1e-6  # A component with this share of the noise that its channels predict holds rounding errors only.
 SMOOTH = 0.15  # An error bar this near to that of its neighbours needs no weight of its own.

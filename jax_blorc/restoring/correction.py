@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,15 +11,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_blorc.models.applying import LEAST_SCALE, margins_of, options_of, solve_signals
+from jax_blorc.models.applying import (
+    LEAST_SCALE,
+    NOISE_ALONE,
+    OUTLIER_FACTOR,
+    OUTLIER_QUANTILE,
+    margins_of,
+    options_of,
+    solve_signals,
+)
 from jax_blorc.models.model import Model
-from jax_blorc.noise.differences import detail_of
 from jax_blorc.numerics.arrays import Shape, cast_floats
+from jax_blorc.restoring.noise.differences import neighbour_differences
+from jax_blorc.restoring.stacks.gaps import within_reach
+from jax_blorc.restoring.stacks.tiles import FrameTiling, Tiling, map_tiles
 from jax_blorc.reweighting.links import all_others
 from jax_blorc.reweighting.scheme import as_scheme
 from jax_blorc.solver.options import ConvergenceWarning
-from jax_blorc.stacks.gaps import within_reach
-from jax_blorc.stacks.tiles import FrameTiling, Tiling, map_tiles
 
 # By the number of signal axes.
 TILE_SIDES = {1: 512, 2: 144, 3: 40}
@@ -115,3 +124,13 @@ def _tiling(model: Model, shape: tuple[int, ...]) -> Tiling | FrameTiling:
     if model.axes == 1 and model.patch is None and shape[0] + margin <= 3 * margin:
         return Tiling((3 * margin,), margin, 32)  # A stack of short series would be mostly padding.
     return Tiling((max(TILE_SIDES[model.axes], 4 * margin),) * model.axes, margin, TILES_AT_ONCE[model.axes])
+
+
+def detail_of(planes: np.ndarray, sigma: float, scale: np.ndarray | None = None) -> float:
+    """The logarithm of the mean difference of neighbours over what noise alone would give. It has no unit."""
+    sizes = np.abs(neighbour_differences(planes, scale)) / sigma
+    if not sizes.size:
+        return 0.0
+    # Hot pixels and the like would dominate the mean, yet they say nothing about the rest.
+    usual = sizes[sizes <= OUTLIER_FACTOR * max(np.quantile(sizes, OUTLIER_QUANTILE), 1)]
+    return math.log(max(usual.mean() / NOISE_ALONE, 1))

@@ -7,9 +7,9 @@ import numpy as np
 
 from jax_blorc.models.model import Model
 from jax_blorc.operators.forward.blur import Blur
-from jax_blorc.stacks.gaps import bridged
-from jax_blorc.stacks.layout import Layout
-from jax_blorc.stacks.tiles import InnerTiling, map_tiles
+from jax_blorc.restoring.stacks.gaps import bridged
+from jax_blorc.restoring.stacks.layout import Layout
+from jax_blorc.restoring.stacks.tiles import InnerTiling, map_tiles
 
 TILE_SIDES = {1: 2**14, 2: 640, 3: 64}  # By the number of signal axes. They bound the memory.
 CONTEXT = 16  # Neighbouring tiles overlap by twice the sum of this and the kernel's width.

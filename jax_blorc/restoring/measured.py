@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from jax_blorc.models.model import Model
-from jax_blorc.noise.spectrum import power_of
 from jax_blorc.restoring.coloured import coloured_correction
 from jax_blorc.restoring.correction import Task, correction, strength_at
-from jax_blorc.stacks.harm import HarmWarning
-from jax_blorc.stacks.resampling import despiked, doubled, halved
+from jax_blorc.restoring.noise.spectrum import power_of
+from jax_blorc.restoring.stacks.harm import HarmWarning
+from jax_blorc.restoring.stacks.resampling import despiked, doubled, halved
 
 SMALLEST_COPY = 16  # A smaller one is all edge.
 # For each scale of the pyramid, from the finest: the factor on the noise's amplitude there, and the power

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jax_blorc.noise.windows import complete_windows
+from jax_blorc.restoring.noise.windows import complete_windows
 
 LEAST_SIDE = 32  # Smaller planes cannot show their noise.
 CONTRAST = 1.15  # Noise gives 1, and a scene less. Fitted on harm scenes.

@@ -9,26 +9,26 @@ from typing import Any
 import numpy as np
 
 from jax_blorc.models.model import Model
-from jax_blorc.noise.description import Noise
-from jax_blorc.noise.measure import SELF_SUFFICIENT, alike_signals, noise_of
-from jax_blorc.noise.mixing import mixed
 from jax_blorc.restoring import components
 from jax_blorc.restoring.angles import without_wraps
 from jax_blorc.restoring.components import Component, Restored, Restorer, Sigma
 from jax_blorc.restoring.correction import Task, correction, strength_at
 from jax_blorc.restoring.measured import measured_correction
 from jax_blorc.restoring.mosaic import as_planes, interleaved, is_mosaic
+from jax_blorc.restoring.noise.description import Noise
+from jax_blorc.restoring.noise.measure import SELF_SUFFICIENT, alike_signals, noise_of
+from jax_blorc.restoring.noise.mixing import mixed
 from jax_blorc.restoring.rounding import in_dtype, rounded
+from jax_blorc.restoring.stacks.background import blank_background
+from jax_blorc.restoring.stacks.gaps import bridged, long_gaps, within_reach
+from jax_blorc.restoring.stacks.harm import HarmWarning
+from jax_blorc.restoring.stacks.layout import Layout, refuse_tracers, unit_of
 from jax_blorc.restoring.wrappers.frames import as_frames, frame_scales
 from jax_blorc.restoring.wrappers.outliers import without_outliers
 from jax_blorc.restoring.wrappers.repeats import shared_scene
 from jax_blorc.restoring.wrappers.rician import without_rician_bias
 from jax_blorc.restoring.wrappers.uneven import Spacing
 from jax_blorc.reweighting.scheme import as_scheme
-from jax_blorc.stacks.background import blank_background
-from jax_blorc.stacks.gaps import bridged, long_gaps, within_reach
-from jax_blorc.stacks.harm import HarmWarning
-from jax_blorc.stacks.layout import Layout, refuse_tracers, unit_of
 
 Measure = Callable[..., Noise]  # As `noise_of`.
 Change = tuple[np.ndarray | None, float]  # What is added to a component, and the unit of that: 0 if it is nothing.

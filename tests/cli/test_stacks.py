@@ -9,7 +9,7 @@ from skimage import data
 
 import jax_blorc as blorc
 from experiments.inverse import counts as benchmark
-from jax_blorc.counts.psf_mending import resampled
+from jax_blorc.restoring.counts.psf_mending import resampled
 
 PSF = benchmark.gaussian((1.2, 1.2, 1.2)).astype(np.float32)
 BALL = 1.0 * (np.linalg.norm(np.moveaxis(np.indices((20, 32, 32)), 0, -1) - [10, 13, 20], axis=-1) < 6)

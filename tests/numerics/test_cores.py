@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jax_blorc.numerics.cores import threaded_map, usable_cores
-from jax_blorc.stacks import tiles
+from jax_blorc.restoring.stacks import tiles
 
 
 @pytest.mark.parametrize(

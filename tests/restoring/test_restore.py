@@ -9,7 +9,7 @@ from skimage.metrics import peak_signal_noise_ratio
 from skimage.restoration import denoise_tv_chambolle
 
 import jax_blorc as blorc
-from jax_blorc.stacks.tiles import Tiling, map_tiles
+from jax_blorc.restoring.stacks.tiles import Tiling, map_tiles
 
 CLEAN = data.camera()[48:168, 200:320].astype(float)  # Not in the shipped models' training data.
 NOISY = np.random.default_rng(0).normal(CLEAN, 20)

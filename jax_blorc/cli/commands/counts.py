@@ -9,10 +9,10 @@ from jax_blorc.cli.console import note, say, warnings_about
 from jax_blorc.cli.files.document import FileError
 from jax_blorc.cli.inputs import Item, naming
 from jax_blorc.cli.psf import Psf, kernel_for
-from jax_blorc.counts.camera import Scatter
-from jax_blorc.counts.deconvolve import deconvolve
-from jax_blorc.counts.psf_mending import resampled
-from jax_blorc.stacks.layout import Layout
+from jax_blorc.restoring.counts.camera import Scatter
+from jax_blorc.restoring.counts.deconvolve import deconvolve
+from jax_blorc.restoring.counts.psf_mending import resampled
+from jax_blorc.restoring.stacks.layout import Layout
 
 SETTINGS = ("gain", "offset", "background", "strength")
 

@@ -24,17 +24,17 @@ from jax_blorc.cli.precision import Result, result_of, values_to_write
 from jax_blorc.cli.psf import Psf, kernel_for, read_psf
 from jax_blorc.cli.volumes import joined_frames
 from jax_blorc.models.model import Model
-from jax_blorc.noise import Noise
-from jax_blorc.noise.differences import neighbour_differences, robust_spread
-from jax_blorc.noise.guard.verdict import TOLERATED
-from jax_blorc.noise.measure import noise_of
-from jax_blorc.noise.white import estimate_noise
 from jax_blorc.restoring.deconvolving import deblurred
+from jax_blorc.restoring.noise import Noise
+from jax_blorc.restoring.noise.differences import neighbour_differences, robust_spread
+from jax_blorc.restoring.noise.guard.verdict import TOLERATED
+from jax_blorc.restoring.noise.measure import noise_of
+from jax_blorc.restoring.noise.white import estimate_noise
 from jax_blorc.restoring.restore import restore_measuring
 from jax_blorc.restoring.rounding import ROUNDING_VARIANCE
+from jax_blorc.restoring.stacks.layout import Layout
 from jax_blorc.restoring.wrappers.outliers import far_from_neighbours
 from jax_blorc.restoring.wrappers.uneven import Spacing
-from jax_blorc.stacks.layout import Layout
 from jax_blorc.storage.atomic import atomic_write, check_writable
 
 MOST_LINES = 5  # Of measured noise, for the signals of one stack.

@@ -16,7 +16,7 @@ from jax_blorc.cli.console import say, warnings_about
 from jax_blorc.cli.files.document import FileError
 from jax_blorc.cli.inputs import Item, model_for, naming, open_model, read_all, read_pairs
 from jax_blorc.models.model import Model
-from jax_blorc.noise.measure import noise_of
+from jax_blorc.restoring.noise.measure import noise_of
 from jax_blorc.restoring.restore import restore_measuring
 
 METHODS = {"noisy": "noisy", "total_variation": "tuned TV", "model": "model"}

@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from jax_blorc.cli.commands.plots import draw_image, write_picture
 from jax_blorc.cli.console import note, printable
 from jax_blorc.cli.inputs import Item
-from jax_blorc.noise import Noise
-from jax_blorc.stacks.harm import HarmWarning
-from jax_blorc.stacks.layout import Layout
+from jax_blorc.restoring.noise import Noise
+from jax_blorc.restoring.stacks.harm import HarmWarning
+from jax_blorc.restoring.stacks.layout import Layout
 
 MOST_SIGNALS = 4  # More would be too small to read.
 LARGEST_SIDE = 512  # Shrinking a picture would hide its noise, so a larger one shows its middle.

@@ -18,10 +18,10 @@ from jax_blorc.cli.console import printable, say
 from jax_blorc.cli.inputs import open_model
 from jax_blorc.models.applying import options_of
 from jax_blorc.models.model import Model
+from jax_blorc.restoring.stacks.layout import KINDS
 from jax_blorc.reweighting.filters import kernels
 from jax_blorc.reweighting.scheme import as_scheme
 from jax_blorc.signals import add_noise
-from jax_blorc.stacks.layout import KINDS
 
 MOST_LINES = 24  # More would be too small to read.
 

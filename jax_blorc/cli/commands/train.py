@@ -16,11 +16,11 @@ from jax_blorc.model_training.calibration import calibrate
 from jax_blorc.model_training.decorrelating import decorrelated
 from jax_blorc.model_training.fit_model import CROP, TAPS, fit_model
 from jax_blorc.model_training.pairing import assumes_white_noise, pairing
-from jax_blorc.noise.measure import readings_of
-from jax_blorc.noise.white import unguarded_estimate
+from jax_blorc.restoring.noise.measure import readings_of
+from jax_blorc.restoring.noise.white import unguarded_estimate
+from jax_blorc.restoring.stacks.layout import KINDS, Layout
 from jax_blorc.reweighting.reweighted import Reweighted
 from jax_blorc.reweighting.scheme import as_scheme
-from jax_blorc.stacks.layout import KINDS, Layout
 from jax_blorc.storage.atomic import check_writable
 from jax_blorc.storage.checkpoint import load_checkpoint, save_checkpoint
 from jax_blorc.storage.model_file import save

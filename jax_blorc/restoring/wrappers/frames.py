@@ -4,12 +4,12 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from jax_blorc.noise.description import Noise, curve_of
-from jax_blorc.noise.guard.spikes import without_spikes
-from jax_blorc.noise.white import white_level
 from jax_blorc.restoring.components import Restored, Restorer, Sigma
-from jax_blorc.stacks.gaps import bridged
-from jax_blorc.stacks.resampling import blurred
+from jax_blorc.restoring.noise.description import Noise, curve_of
+from jax_blorc.restoring.noise.guard.spikes import without_spikes
+from jax_blorc.restoring.noise.white import white_level
+from jax_blorc.restoring.stacks.gaps import bridged
+from jax_blorc.restoring.stacks.resampling import blurred
 
 FEWEST_FRAMES, MOST_PAIRS, LONGEST_SIDE = 4, 12, 256
 FINE, COARSE = 1.5, 5.0  # The widths of two blurs. Between them lies neither the noise nor the lighting.

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jax_blorc.noise.differences import robust_spread
 from jax_blorc.restoring.components import Restored, Restorer, Sigma
+from jax_blorc.restoring.noise.differences import robust_spread
 
 REACH = {1: 3, 2: 1, 3: 1}  # By the number of signal axes. In a series, up to this many spikes may stand in a row.
 FAR = 4.5  # In robust standard deviations. Gaussian noise goes so far once in 150,000 samples.

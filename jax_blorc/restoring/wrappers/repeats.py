@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from jax_blorc.noise.guard.verdict import TOLERATED
-from jax_blorc.noise.white import white_level
+from jax_blorc.restoring.noise.guard.verdict import TOLERATED
+from jax_blorc.restoring.noise.white import white_level
+from jax_blorc.restoring.stacks.background import blank_background
 from jax_blorc.restoring.wrappers.frames import middles
-from jax_blorc.stacks.background import blank_background
 
 MOST_SAMPLED, MOST_PLANES, LONGEST_SIDE = 16, 8, 128  # Repeats, images of each, and their size. They bound the time.
 

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from jax_blorc.noise.description import Noise
 from jax_blorc.restoring.components import Restored, Restorer, Sigma
-from jax_blorc.stacks.resampling import blurred
+from jax_blorc.restoring.noise.description import Noise
+from jax_blorc.restoring.stacks.resampling import blurred
 
 HIGHEST = 20.0  # In σ. Above it, the mean is √(x² + σ²) to five digits.
 AIR = np.sqrt(np.pi / 2)  # The mean of no signal.

@@ -8,11 +8,11 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jax_blorc.noise.description import Noise
-from jax_blorc.noise.differences import robust_spread
 from jax_blorc.numerics.times import as_times
 from jax_blorc.operators.forward.mask import Mask
 from jax_blorc.restoring.components import Restored, Restorer, Sigma
+from jax_blorc.restoring.noise.description import Noise
+from jax_blorc.restoring.noise.differences import robust_spread
 from jax_blorc.transforms import trend
 from jax_blorc.tuning.tune import tune
 

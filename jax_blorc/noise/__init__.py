@@ -1,7 +1,0 @@
-"""Measure the noise in users' data, with NumPy alone."""
-
-from jax_blorc.noise.description import Noise
-from jax_blorc.noise.measure import measure_noise
-from jax_blorc.noise.white import estimate_noise
-
-__all__ = ["Noise", "estimate_noise", "measure_noise"]
