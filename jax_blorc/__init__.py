@@ -7,7 +7,7 @@ from jax_blorc.learning.step import train_init, train_step
 from jax_blorc.model_training.calibration import calibrate
 from jax_blorc.model_training.fit_model import fit_model
 from jax_blorc.models.model import Model
-from jax_blorc.operators.combined import Grouped, Stacked
+from jax_blorc.operators.combined import Grouped, Stacked, Term
 from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.forward.blur import Blur
 from jax_blorc.operators.forward.coils import Coils
@@ -17,6 +17,7 @@ from jax_blorc.operators.forward.mask import Mask
 from jax_blorc.operators.forward.radon import Radon
 from jax_blorc.operators.regularizers.base import Regularizer
 from jax_blorc.operators.regularizers.convolution import Convolution
+from jax_blorc.penalties.base import Penalty
 from jax_blorc.restoring.counts.deconvolve import Deconvolved, deconvolve
 from jax_blorc.restoring.noise import Noise, estimate_noise, measure_noise
 from jax_blorc.restoring.restore import restore
@@ -45,12 +46,14 @@ __all__ = [
     "Noise",
     "Options",
     "Path",
+    "Penalty",
     "Radon",
     "Regularizer",
     "Reweighted",
     "Solution",
     "Stacked",
     "Status",
+    "Term",
     "Tuned",
     "calibrate",
     "closed_form",

@@ -5,7 +5,6 @@ Their arrays are broadcast against y, and the minimiser is differentiable in all
 
 import abc
 import dataclasses
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -13,9 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import xlogy
 
-from jax_blorc.penalties.terms.base import Term
-from jax_blorc.penalties.terms.interval import Interval
-from jax_blorc.penalties.terms.smooth import Counts, Smooth
+from jax_blorc.numerics.batch import ratio
+from jax_blorc.penalties.base import ConvexTerm
+from jax_blorc.penalties.counts import Counts
+from jax_blorc.penalties.interval import Interval, quadratic
+from jax_blorc.penalties.smooth import Smooth
 
 __all__ = ["Datafit", "Huber", "Logistic", "Poisson", "Quadratic", "Quantile"]
 
@@ -46,8 +47,7 @@ class Datafit(abc.ABC):
 
     def first_prediction(self, y: Array) -> Array:
         """A guess at Ax, from which the solve starts. By default it is near the least loss, and finite."""
-        zero = jnp.zeros_like(y)
-        return Smooth(jnp.ones_like(y), self._slope(y)).proximal(zero, jnp.full_like(y, LONG_STEP), guess=zero)
+        return Smooth(jnp.ones_like(y), self, y).prox(jnp.zeros_like(y), jnp.full_like(y, LONG_STEP))
 
     def expected(self, prediction: Array) -> Array:
         """The y that the prediction stands for, up to a constant."""
@@ -57,17 +57,18 @@ class Datafit(abc.ABC):
         """For cross-validation, where the fit has not seen y."""
         return self.loss(prediction, y)
 
+    def loss_slope(self, prediction: Array, y: Array) -> Array:
+        """The derivative of each sample's `loss`."""
+        return jax.grad(lambda prediction: jnp.sum(self.loss(prediction, y)))(prediction)
+
     def slopes_at_mean(self, y: Array) -> Array:
         """For the solver: the derivatives of the weighted loss, for a batch that is predicted by its means."""
         mean = jnp.mean(self.first_prediction(y), range(1, y.ndim), where=self.weights > 0, keepdims=True)
-        return jnp.nan_to_num(self.weights * self._slope(y)(jnp.broadcast_to(mean, y.shape)))
+        return jnp.nan_to_num(self.weights * self.loss_slope(jnp.broadcast_to(mean, y.shape), y))
 
-    def as_term(self, y: Array, weights: Array) -> tuple[Term, Array]:
+    def as_term(self, y: Array, weights: Array) -> tuple[ConvexTerm, Array]:
         """For the solver: a term, and the prediction at which that term's argument is zero."""
-        return Smooth(weights, self._slope(y)), jnp.zeros_like(y)
-
-    def _slope(self, y: Array) -> Callable[[Array], Array]:
-        return jax.grad(lambda prediction: jnp.sum(self.loss(prediction, y)))
+        return Smooth(weights, self, y), jnp.zeros_like(y)
 
 
 class _OfResidual(Datafit):
@@ -87,8 +88,8 @@ class Quadratic(_OfResidual):
     def loss(self, prediction: Array, y: Array) -> Array:
         return (y - prediction) ** 2 / 2
 
-    def as_term(self, y: Array, weights: Array) -> tuple[Term, Array]:
-        return Interval(weights, -jnp.inf, jnp.inf, smoothing=1.0), y
+    def as_term(self, y: Array, weights: Array) -> tuple[ConvexTerm, Array]:
+        return quadratic(weights > 0, ratio(1.0, weights), y), y
 
 
 @jax.tree_util.register_dataclass
@@ -107,8 +108,8 @@ class Huber(_OfResidual):
     def requirements(self, y: Array) -> dict[str, Array]:
         return {"delta must be positive": self.delta > 0}
 
-    def as_term(self, y: Array, weights: Array) -> tuple[Term, Array]:
-        return Interval(weights, -self.delta, self.delta, smoothing=1.0), y
+    def as_term(self, y: Array, weights: Array) -> tuple[ConvexTerm, Array]:
+        return Interval(None, weights * self.delta, ratio(1.0, weights)), y
 
 
 @jax.tree_util.register_dataclass
@@ -124,8 +125,8 @@ class Quantile(_OfResidual):
     def requirements(self, y: Array) -> dict[str, Array]:
         return {"tau must lie strictly between 0 and 1; the median is 0.5": (self.tau > 0) & (self.tau < 1)}
 
-    def as_term(self, y: Array, weights: Array) -> tuple[Term, Array]:
-        return Interval(weights, -self.tau, 1 - self.tau), y
+    def as_term(self, y: Array, weights: Array) -> tuple[ConvexTerm, Array]:
+        return Interval(-weights * self.tau, weights * (1 - self.tau)), y
 
 
 @jax.tree_util.register_dataclass
@@ -153,8 +154,8 @@ class Poisson(Datafit):
         least = LEAST_HELD_OUT_MEAN * jnp.minimum(jnp.mean(y), 1)
         return self.loss(jnp.where(y > 0, jnp.maximum(prediction, least - self.background), prediction), y)
 
-    def as_term(self, y: Array, weights: Array) -> tuple[Term, Array]:
-        return Counts(weights, y), -self.background
+    def as_term(self, y: Array, weights: Array) -> tuple[ConvexTerm, Array]:
+        return Counts(weights, weights * y), -self.background
 
 
 @jax.tree_util.register_dataclass

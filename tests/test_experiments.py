@@ -51,6 +51,11 @@ def test_the_papers_table_of_gradients(tmp_path):
     assert (tmp_path / "paper_gradients.png").stat().st_size > 2000
 
 
+def test_the_spellings_are_timed_beside_the_plain_call(tmp_path):
+    numbers = run("speed.spellings", tmp_path)
+    assert numbers["photograph"]["the plain call"]["ratio"] == 1 and numbers["steps"]["the plain call"]["ms"] > 0
+
+
 def test_a_constant_is_scored_at_another_value(tmp_path):
     scores = run("internals.constants", tmp_path, "measured.CROWDED", "--factors", "1", "3")["measured.CROWDED"]
     assert scores["1.0"]["dB"] > scores["3.0"]["dB"] + 1

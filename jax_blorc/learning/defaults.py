@@ -10,6 +10,7 @@ from jax import Array
 
 from jax_blorc.numerics.batch import matmul
 from jax_blorc.operators.forward.base import ForwardModel
+from jax_blorc.penalties.base import Penalty
 from jax_blorc.reweighting.filters import map_filters
 from jax_blorc.reweighting.scheme import as_scheme
 from jax_blorc.solver.options import Options
@@ -17,6 +18,7 @@ from jax_blorc.transforms import dct
 
 # Adam's peak step. Those for W are in units of the noise level; a filter's is shared among the bank.
 DENSE_STEP, BANK_STEP, SENSOR_STEP, MAP_STEP = 5e-3, 0.07, 5e-3, 1e-2  # Fitted on training runs.
+PENALTY_STEP = 1e-2  # Relative to each number.
 
 # For deep maps: the steps of a run of up to `SHORT_RUN` steps. Muon's are in the spectral norm.
 # Fitted on training runs.
@@ -35,11 +37,11 @@ def default_options(W: Any, A: ForwardModel) -> OptionsSchedule:
     return lambda progress: Options(tol=1e-3, smoothing=_falling_smoothing(progress))
 
 
-def composite_options(W: Any, compliance: float) -> OptionsSchedule:
-    """Newton's method has no use for a budget. `compliance` is the noise over the force that it exerts."""
+def composite_options(W: Any, noise_per_force: float) -> OptionsSchedule:
+    """`noise_per_force` turns a smoothing for least squares into one for another data term."""
     if as_scheme(W).penalty.filter_shape:
-        return Options(tol=1e-2, smoothing=0.1 * compliance)
-    return lambda progress: Options(tol=1e-3, smoothing=compliance * _falling_smoothing(progress))
+        return Options(tol=1e-2, smoothing=0.1 * noise_per_force)
+    return lambda progress: Options(tol=1e-3, smoothing=noise_per_force * _falling_smoothing(progress))
 
 
 def _falling_smoothing(progress: Array) -> Array:
@@ -59,7 +61,23 @@ def default_optimizer(W: Any, sigma: float, steps: int) -> optax.GradientTransfo
 
     step = BANK_STEP / max(scheme.penalty.channel_count, 7) if scheme.penalty.filter_shape else DENSE_STEP
     parts = {"W": adam(step * sigma, sigma), "sensors": adam(SENSOR_STEP, sigma**2), "maps": adam(MAP_STEP, sigma**2)}
+    if any(map(_is_penalty, jax.tree.leaves(W, is_leaf=_is_penalty))):
+        relative = optax.chain(_by_magnitude(), adam(PENALTY_STEP, sigma**2), _by_magnitude())
+        parts["W"] = optax.partition(
+            {False: parts["W"], True: relative}, lambda W: jax.tree.map(_is_penalty, W, is_leaf=_is_penalty)
+        )
     return optax.partition({label: parts[label] for label in jax.tree.leaves(scheme.labels())}, scheme.labels())
+
+
+def _is_penalty(node: Any) -> bool:
+    return isinstance(node, Penalty)
+
+
+def _by_magnitude() -> optax.GradientTransformation:
+    """A `Penalty` has unknown units. So each of its numbers moves by a share of itself, and keeps its sign."""
+    return optax.stateless_with_tree_map(
+        lambda update, value: jnp.where(jnp.isfinite(value), update * jnp.abs(value), 0)
+    )
 
 
 def _for_deep_maps(labels: Any, sigma: float, steps: int) -> optax.GradientTransformation:

@@ -23,6 +23,7 @@ from jax_blorc.reweighting.positions import at_rows, frame
 from jax_blorc.reweighting.scheme import as_scheme
 from jax_blorc.solver.batching import per_device
 from jax_blorc.solver.inputs.arguments import fit_together
+from jax_blorc.solver.inputs.terms import NO_BOUNDS, is_composite
 from jax_blorc.solver.methods.admm import PLAIN_BUDGET
 from jax_blorc.solver.options import Options, Solution, Status, WarmStart
 from jax_blorc.solver.reporting import with_warning
@@ -31,6 +32,7 @@ from jax_blorc.transforms import dct_basis
 MARGINS = {1: 64, 2: 12, 3: 6}  # By the number of signal axes: the least context on each side of a sample.
 LEAST_SCALE = 1e-6  # Of the highest noise level in a signal. The sensors' responses are divided by it.
 QUANTILE_SAMPLES = 4096  # They bound the time of the sort.
+STEPS_WITH_GROUPS = 20  # Of ADMM, for each of the `iterations` of a model with groups, a term or a stack.
 SMOOTH_ENOUGH = 0.01  # From here on, ADMM converges sooner than a direct method has compiled.
 # For the level of detail, at which a model's strength curve is read.
 NOISE_ALONE = math.sqrt(2 / math.pi)  # The mean size of a standard normal variable.
@@ -40,7 +42,10 @@ OUTLIER_FACTOR, OUTLIER_QUANTILE = 8, 0.97  # A difference this many times that 
 def options_of(model: ModelFields, least_iterations: int = 1) -> Options:
     if model.iterations is None:
         return for_problem_of(model, Options(tol=1e-4))
-    return for_problem_of(model, Options(tol=1e-3, max_iter=max(model.iterations, least_iterations), warn=False))
+    steps = STEPS_WITH_GROUPS if is_composite(as_scheme(model.W).penalty, NO_BOUNDS, None) else 1
+    return for_problem_of(
+        model, Options(tol=1e-3, max_iter=steps * max(model.iterations, least_iterations), warn=False)
+    )
 
 
 def for_problem_of(model: ModelFields, options: Options) -> Options:

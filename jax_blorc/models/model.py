@@ -32,7 +32,8 @@ class Model:
         sigma: The noise level, in the units of the training data, at which W denoises best.
         patch: For a matrix, the shape of the patches that its columns stand for. Default: a series.
         stride: For a matrix, the distance between overlapping patches.
-        iterations: A fixed number of ADMM iterations for each solve, or None to converge.
+        iterations: A fixed number of ADMM iterations for each solve, or None to converge. With groups, a term or a
+            stack, it is up to 20 times as many.
         strength: A (2, knots) array from `calibrate`: levels of detail, and the factor on W at each.
             None scales W in proportion to the noise level alone.
         history: The training curve, if there is one.

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jax_blorc.numerics.arrays import opaque
-from jax_blorc.numerics.loops import varying_like
+from jax_blorc.numerics.loops import at, put, varying_like
 
 Combine = Callable[[Array, Array], Array]
 
@@ -116,6 +116,26 @@ def choose(flags: Array, if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(each(flags, a), a, b), if_true, if_false)
 
 
+def for_signals(tree: Any, indices: Array) -> Any:
+    """A part of each batch in a pytree. A number, or a batch of one, serves all signals."""
+
+    def taken(leaf: Array) -> Array:
+        if len(indices) == 1:  # A slice compiles sooner than a gather.
+            return at(leaf, indices[0])[None]
+        return leaf.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    return jax.tree.map(lambda leaf: taken(leaf) if jnp.ndim(leaf) and len(leaf) > 1 else leaf, tree)
+
+
+def with_signals(tree: Any, indices: Array, parts: Any) -> Any:
+    """With these signals of each batch replaced."""
+    return jax.tree.map(
+        lambda leaf, part: put(leaf, indices[0], part[0]) if len(indices) == 1 else leaf.at[indices].set(part),
+        tree,
+        parts,
+    )
+
+
 def within(values: Array, low: Array | float, high: Array | float) -> Array:
     """`jnp.clip` for limits that are never NaN, which takes a CPU fewer instructions."""
     return jnp.where(values > high, high, jnp.where(values < low, low, values))
@@ -129,6 +149,12 @@ def limited(values: Array, limits: Array | float) -> Array:
 def ratio(top: Array | float, bottom: Array) -> Array:
     """top / bottom, and 0 where bottom is not positive."""
     return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), 0)
+
+
+def power_of_two_below(values: Array) -> Array:
+    """For numbers ≥ 0, by dropping the mantissa. A product with it does not round."""
+    integer, bits = (jnp.int64, 52) if values.dtype == jnp.float64 else (jnp.int32, 23)
+    return lax.bitcast_convert_type(lax.bitcast_convert_type(values, integer) >> bits << bits, values.dtype)
 
 
 def safe_norm(batch: Array) -> Array:
@@ -146,9 +172,17 @@ def white_noise(shape: tuple[int, ...], dtype: Any) -> Array:
     return jax.random.normal(jax.random.key(np.uint32(0)), shape, jnp.float32).astype(dtype)
 
 
+def scrambled(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Uniform numbers of variance 1 from a hash of their index. They compile much sooner than `white_noise`."""
+    bits = lax.iota(jnp.uint32, math.prod(shape)) + np.uint32(1)
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 0x9E3779B1)):
+        bits = (bits ^ (bits >> np.uint32(shift))) * np.uint32(factor)
+    return (bits.astype(dtype) * (math.sqrt(12) / 2**32) - math.sqrt(3)).reshape(shape)
+
+
 def column_norms(adjoint: Callable[[Array], Array], row_factors: Array) -> Array:
     """Estimates for a linear map with a batch of factors on its rows. They scale exactly as the columns do."""
-    probes = white_noise((COLUMN_PROBES, 1, *row_factors.shape[1:]), row_factors.dtype) * row_factors[None]
+    probes = scrambled((COLUMN_PROBES, 1, *row_factors.shape[1:]), row_factors.dtype) * row_factors[None]
     return jnp.mean(jnp.abs(jax.vmap(adjoint)(probes)), axis=0) * math.sqrt(math.pi / 2)
 
 

@@ -20,7 +20,7 @@ class Solved(NamedTuple):
     steps: Array
 
 
-class _Search(NamedTuple):
+class _Iterate(NamedTuple):
     x: Array
     residual: Array
     direction: Array
@@ -38,15 +38,15 @@ def conjugate_gradients(
 ) -> Solved:
     """Solve from zero until each signal's residual is within its `goal`."""
 
-    def restart(x: Array, residual: Array, steps: Array) -> _Search:
+    def restart(x: Array, residual: Array, steps: Array) -> _Iterate:
         direction = precondition(residual)
         energy, squared_norm = totals(residual * direction, residual * residual)
-        return _Search(x, residual, direction, energy, squared_norm, steps)
+        return _Iterate(x, residual, direction, energy, squared_norm, steps)
 
-    def waiting(state: _Search) -> Array:
+    def waiting(state: _Iterate) -> Array:
         return state.squared_norm > goal**2
 
-    def step(old: _Search) -> _Search:
+    def step(old: _Iterate) -> _Iterate:
         image = multiply(old.direction)
         (curvature,) = totals(old.direction * image)
         # A singular system leaves rounding in its null space, along which the steps would grow without limit.

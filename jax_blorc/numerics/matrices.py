@@ -36,8 +36,8 @@ batching.primitive_batchers[invert_triangle_p] = lambda arrays, axes: (
 )
 
 
-def pin_null_space(Q: Array, gram: Array) -> Array:
-    """Add to Q the projector on the null vectors that it shares with `gram`, which selects a solution ⊥ to them."""
-    values, vectors = lax.linalg.eigh(Q + gram, symmetrize_input=False)[::-1]
-    null = values <= 4 * math.sqrt(len(Q)) * jnp.finfo(Q.dtype).eps * values[-1]
-    return Q + matmul(jnp.where(null[None], vectors, 0), vectors.T)
+def null_projector(symmetric: Array) -> Array:
+    """For a positive semidefinite matrix."""
+    vectors, values = lax.linalg.eigh(symmetric, symmetrize_input=False)
+    null = values <= 4 * math.sqrt(len(values)) * jnp.finfo(values.dtype).eps * values[-1]
+    return matmul(jnp.where(null[None], vectors, 0), vectors.T)

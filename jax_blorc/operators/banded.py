@@ -59,12 +59,6 @@ class BandedMatrix(Sparse):
         zeros = jnp.zeros_like(rows, shape=(len(rows), self.band_count, self.size[1]))
         return zeros.at[:, *self._places].set(rows, mode="drop")
 
-    def normalised(self) -> tuple[Sparse, Array]:
-        """By powers of two, so that differences still cancel a polynomial exactly."""
-        norms = super().normalised()[1]
-        norms = jnp.where(norms > 0, jnp.ldexp(jnp.ones_like(norms), jnp.frexp(norms * 0.5**0.5)[1]), 0)
-        return self._rows_divided(norms[0]), norms
-
     @property
     def _places(self) -> tuple[Array, Array]:
         return self.channels, self.starts

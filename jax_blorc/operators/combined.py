@@ -1,7 +1,6 @@
-"""Penalties that are made from others: `Grouped` and `Stacked`."""
+"""Penalties other than ‖Wx‖₁, which are used wherever a W is: `Grouped`, `Term` and `Stacked`."""
 
 import dataclasses
-import math
 from typing import Any
 
 import jax
@@ -9,15 +8,46 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_blorc.numerics.arrays import Shape, broadcast, is_concrete
+from jax_blorc.numerics.arrays import Shape, as_array, is_concrete
 from jax_blorc.operators.kinds import as_regularizer
 from jax_blorc.operators.regularizers.base import Regularizer
-from jax_blorc.operators.regularizers.part import Part
+from jax_blorc.operators.regularizers.trend import Trend
+from jax_blorc.penalties.base import Penalty
+
+
+class Penalised(Regularizer):
+    """Has the rows of its `W`."""
+
+    W: Any
+
+    @property
+    def operator(self) -> Regularizer:
+        return as_regularizer(self.W)
+
+    def checked_operator(self) -> Regularizer:
+        W, name = _checked_part(self.operator), type(self).__name__
+        if isinstance(W, Penalised | Stacked):
+            raise TypeError(
+                f"{name} needs a matrix, filters or a Regularizer of your own, but got a {type(W).__name__}. "
+                f"To sum several penalties, stack them last: Stacked({name}(W1, ...), W2)."
+            )
+        return W
+
+    def apply(self, x: Array) -> Array:
+        return self.operator.apply(x)
+
+    def adjoint(self, u: Array) -> Array:
+        return self.operator.adjoint(u)
+
+    shape = property(lambda self: self.operator.shape)  # type: ignore[assignment]
+    output_shape = property(lambda self: self.operator.output_shape)  # type: ignore[assignment]
+    filter_shape = property(lambda self: self.operator.filter_shape)  # type: ignore[assignment]
+    channel_count = property(lambda self: self.operator.channel_count)  # type: ignore[assignment]
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Grouped(Regularizer):
+class Grouped(Penalised):
     """The sum of the Euclidean norms of groups of rows, used wherever a W is.
 
     `groups` holds an integer for each row of a matrix, or for each filter, which is then grouped at every position.
@@ -28,16 +58,8 @@ class Grouped(Regularizer):
     W: Any
     groups: Any = None
 
-    @property
-    def _own(self) -> Regularizer:
-        return as_regularizer(self.W)
-
     def checked(self) -> "Grouped":
-        W = _checked_part(self._own)
-        if not W.is_plain:
-            raise TypeError(
-                "Grouped needs a matrix or filters. Group each part, and then stack them: Stacked(Grouped(W1), W2)."
-            )
+        W = self.checked_operator()
         if self.groups is None:
             return Grouped(W)
         groups = np.asarray(self.groups) if is_concrete(self.groups) else jnp.asarray(self.groups)
@@ -50,49 +72,34 @@ class Grouped(Regularizer):
             return Grouped(W, np.unique(groups, return_inverse=True)[1].astype(np.int32))
         return Grouped(W, jnp.unique(groups, return_inverse=True, size=len(groups))[1].astype(jnp.int32))
 
-    def penalty_parts(self) -> tuple[Part, ...]:
-        return (Part(self._own, self.groups, is_grouped=True),)
+    def described(self) -> str:
+        return f"groups of {self.operator.described()}"
 
-    def fitted(self, shape: Shape) -> "Grouped | None":
-        W = self._own.fitted(shape)
-        return None if W is None else Grouped(W, self.groups)
 
-    def weights_for_rows(self, weights: Array, batch: Shape) -> Array:
-        return self._own.weights_for_rows(weights, batch)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Term(Penalised):
+    """penalty(Wx), for a `Penalty` of your own. It is used wherever a W is.
 
-    def checked_weights(self, weights: Any) -> Array:
-        weights = self._own.checked_weights(weights)
-        axis = weights.ndim - (len(self.filter_shape) + 1 if self.filter_shape else len(self.output_shape))
-        if self.groups is None or axis < 0 or not 1 < weights.shape[axis] < self.channel_count:
-            return weights
-        fits = self.groups.max() + 1 == weights.shape[axis]
-        if is_concrete(fits) and not fits:
-            raise ValueError(
-                f"There are {weights.shape[axis]} weights, but {self.groups.max() + 1} groups of "
-                f"{self.channel_count} rows. Give one for each group, or one for each row."
-            )
-        return jnp.where(fits, jnp.take(weights, self.groups, axis), jnp.nan)  # Traced labels can only be marked.
+    The penalty gets one signal's `W.apply(x)`, times the `weights` of the solve.
+    """
+
+    W: Any
+    penalty: Penalty
+
+    def checked(self) -> "Term":
+        name = type(self.penalty).__name__
+        if not isinstance(self.penalty, Penalty):
+            raise TypeError(f"Term(W, penalty) needs an instance of a subclass of Penalty, but got {self.penalty!r}.")
+        if jax.tree_util.all_leaves([self.penalty]):
+            raise TypeError(f"{name} must be a pytree. Use jax.tree_util.register_dataclass on it.")
+        penalty = jax.tree.map(
+            lambda leaf: as_array(f"A field of {name} that is not static", leaf, complex_allowed=True), self.penalty
+        )
+        return Term(self.checked_operator(), penalty)
 
     def described(self) -> str:
-        return f"groups of {self._own.described()}"
-
-    def apply(self, x: Array) -> Array:
-        return self._own.apply(x)
-
-    def adjoint(self, u: Array) -> Array:
-        return self._own.adjoint(u)
-
-    def normalised(self) -> Any:
-        return self._own.normalised()
-
-    def masked(self, rows: Array) -> Array:
-        return self._own.masked(rows)
-
-    shape = property(lambda self: self._own.shape)  # type: ignore[assignment]
-    output_shape = property(lambda self: self._own.output_shape)  # type: ignore[assignment]
-    valid_shape = property(lambda self: self._own.valid_shape)  # type: ignore[assignment]
-    filter_shape = property(lambda self: self._own.filter_shape)  # type: ignore[assignment]
-    channel_count = property(lambda self: self._own.channel_count)  # type: ignore[assignment]
+        return f"a {type(self.penalty).__name__} of {self.operator.described()}"
 
 
 @jax.tree_util.register_pytree_node_class
@@ -117,87 +124,59 @@ class Stacked(Regularizer):
         return cls(*penalties)
 
     @property
-    def _own(self) -> list[Regularizer]:
+    def parts(self) -> list[Regularizer]:
         return list(map(as_regularizer, self.penalties))
 
     def checked(self) -> "Stacked":
         if not self.penalties:
             raise ValueError("Stacked needs at least one penalty.")
-        if len({W.signal_rank for W in self._own}) > 1:
+        if len({W.signal_rank for W in self.parts}) > 1:
             raise ValueError(
                 f"The parts of a stack must take signals with the same number of axes, but it is {self.described()}. "
                 "For ‖x‖₁ of an image, use Convolution(jnp.ones((1, 1, 1)))."
             )
-        return Stacked(*map(_checked_part, self._own))
-
-    def penalty_parts(self) -> tuple[Part, ...]:
-        return tuple(part for W in self._own for part in W.penalty_parts())
-
-    def fitted(self, shape: Shape) -> "Stacked | None":
-        fitted = [W.fitted(shape) for W in self._own]
-        return None if any(W is None for W in fitted) else Stacked(*fitted)
-
-    def checked_weights(self, weights: Any) -> Any:
-        if not isinstance(weights, tuple):
-            return super().checked_weights(weights)
-        if len(weights) != len(self.penalties):
-            raise ValueError(f"weights is a tuple of {len(weights)}, but the stack has {len(self.penalties)} parts.")
-        return tuple(W.checked_weights(1.0 if own is None else own) for W, own in zip(self._own, weights, strict=True))
-
-    def weights_for_rows(self, weights: Any, batch: Shape) -> Array:
-        if isinstance(weights, tuple):
-            each_part = (W.weights_for_rows(own, batch) for W, own in zip(self._own, weights, strict=True))
-            return jnp.concatenate([lax.collapse(rows, len(batch)) for rows in each_part], axis=-1)
-        return self.masked(broadcast("weights", weights, batch + self.valid_shape, "the shape of Wx,"))
-
-    def masked(self, rows: Array) -> Array:
-        kept = jnp.concatenate([W.masked(jnp.ones(W.valid_shape, jnp.int8)).ravel() for W in self._own])
-        return jnp.where(jnp.broadcast_to(kept > 0, rows.shape), rows, 0)
-
-    def normalised(self) -> Any:
-        unit_rows, norms = zip(*(W.normalised() for W in self._own), strict=True)
-        return Stacked(*unit_rows), jnp.concatenate([lax.collapse(own, 1) for own in norms], axis=1)
+        return Stacked(*map(_checked_part, self.parts))
 
     def described(self) -> str:
-        return f"a stack of {' and '.join(W.described() for W in self._own)}"
+        return f"a stack of {' and '.join(W.described() for W in self.parts)}"
 
     def apply(self, x: Array) -> Array:
         x = jnp.asarray(x)
-        return jnp.concatenate([lax.collapse(W.apply(x), x.ndim - self.signal_rank) for W in self._own], axis=-1)
+        return jnp.concatenate([lax.collapse(W.apply(x), x.ndim - self.signal_rank) for W in self.parts], axis=-1)
 
     @property
     def signal_rank(self) -> int:
-        return self._own[0].signal_rank
+        return self.parts[0].signal_rank
 
     @property
     def filter_shape(self) -> Shape:
         """The window that holds them all, if every part slides."""
-        shapes = [W.filter_shape for W in self._own]
+        shapes = [W.filter_shape for W in self.parts]
         return tuple(map(max, zip(*shapes, strict=True))) if all(shapes) else ()
 
     @property
     def channel_count(self) -> int:
-        return sum(W.channel_count for W in self._own) if self.filter_shape else self.output_shape[0]
+        return sum(W.channel_count for W in self.parts) if self.filter_shape else self.output_shape[0]
 
     @property
     def shape(self) -> Shape:
-        for W in self._own:
+        for W in self.parts:
             if hasattr(W, "shape"):
                 return W.shape
         raise AttributeError(
             "A stack of filters has no size of its own, which is needed here. Join them in one Convolution."
         )
 
-    @property
-    def output_shape(self) -> Shape:
-        fitted = (W if hasattr(W, "shape") else W.fitted(self.shape) for W in self._own)
-        return (sum(math.prod(W.valid_shape) for W in fitted),)
+
+def summands_of(W: Regularizer) -> list[Regularizer]:
+    """The parts of a stack and of the stacks in it, or else W alone."""
+    return [inner for part in W.parts for inner in summands_of(part)] if isinstance(W, Stacked) else [W]
 
 
 def _checked_part(W: Regularizer) -> Regularizer:
-    if W.batch_shape or W.tied():
+    if isinstance(W, Trend) and (W.batch_shape or W.ties is not None):
         raise ValueError(
-            "In a group or a stack, a trend needs one set of strictly increasing times. Sort them, merge repeated "
-            "ones by their weights, and use jax.vmap for signals with times of their own."
+            "In a group, a term or a stack, a trend needs one set of strictly increasing times. Sort them, merge "
+            "repeated ones by their weights, and use jax.vmap for signals with times of their own."
         )
     return W

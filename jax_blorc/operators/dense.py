@@ -8,20 +8,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_blorc.numerics.arrays import Shape, as_floats
-from jax_blorc.numerics.batch import matmul, ratio, safe_norm
-from jax_blorc.numerics.hints import together
+from jax_blorc.numerics.batch import matmul, safe_norm
 from jax_blorc.operators.forward.base import ForwardModel
-from jax_blorc.operators.regularizers.base import Regularizer
-from jax_blorc.operators.systems.cholesky import DenseSystem
+from jax_blorc.operators.regularizers.linear_map import LinearMap
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Dense(Regularizer, ForwardModel):
+class Dense(LinearMap, ForwardModel):
     matrix: Array
     empty: bool = dataclasses.field(default=False, metadata={"static": True})  # One row without weight stands for none.
 
-    any_precision = may_pick_entries = True
+    structure, any_precision = "dense", True
 
     @classmethod
     def of(cls, name: str, value: Any, complex_allowed: bool = False) -> "Dense":
@@ -62,30 +60,17 @@ class Dense(Regularizer, ForwardModel):
     def adjoint(self, u: Array) -> Array:
         return matmul(u, self.matrix.conj())
 
-    @property
-    def real_matrix(self) -> Array | None:
-        return None if jnp.iscomplexobj(self.matrix) else self.matrix
-
-    @property
-    def is_real_matrix(self) -> bool:
-        return not jnp.iscomplexobj(self.matrix)
-
     def column_norms(self) -> Array:
         return safe_norm(self.matrix.T)
 
     def with_columns_scaled(self, factors: Array) -> "Dense":
         return Dense(self.matrix * factors[None], self.empty)
 
-    def doubled(self) -> "Dense":
-        return Dense(jnp.kron(jnp.eye(2, dtype=self.matrix.dtype), self.matrix), self.empty)
-
     def squared_row_norms(self) -> Array:
         return jnp.sum(self.matrix**2, axis=1)[None]
 
-    def normalised(self) -> tuple["Dense", Array]:
-        norms = safe_norm(self.matrix)
-        factors, norms = together((ratio(1.0, norms), norms))
-        return self.with_rows_scaled(factors[None]), norms[None]
+    def row_norms(self) -> Array:
+        return safe_norm(self.matrix)[None]
 
     def with_rows_scaled(self, factors: Array) -> "Dense":
         return Dense(self.matrix * factors[0, :, None], self.empty)
@@ -96,6 +81,3 @@ class Dense(Regularizer, ForwardModel):
     @property
     def summands(self) -> int:
         return max(self.matrix.shape)
-
-    def shifted_system(self, A: ForwardModel, like: Array) -> DenseSystem:
-        return DenseSystem.of_matrix(self, self.matrix, A, like)

@@ -15,8 +15,7 @@ from jax_blorc.numerics.arrays import Shape
 from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.forward.derived import Derived
 from jax_blorc.operators.forward.hooks import Curvature
-from jax_blorc.operators.regularizers.base import Regularizer
-from jax_blorc.operators.systems.shifted import ShiftedSystem
+from jax_blorc.operators.regularizers.linear_map import LinearMap, Structure
 
 
 def split(values: Array, axis: int) -> Array:
@@ -37,22 +36,36 @@ def by_parts(function: Callable[..., Array], *arrays: Array) -> Array:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class OnParts(Derived):
-    """A complex `A`, for real signals of `shape` that hold the two parts of its own."""
+    """`A` of a complex signal of `own_shape`, for real signals that hold its two parts."""
 
     A: ForwardModel
-    shape: Shape = dataclasses.field(metadata={"static": True})
     own_shape: Shape = dataclasses.field(metadata={"static": True})
+    is_real: bool = dataclasses.field(metadata={"static": True})  # Whether A is, and so takes one part at a time.
 
     complex_data, samplewise = True, False
 
+    @property
+    def shape(self) -> Shape:
+        return (2, *self.own_shape)
+
+    @property
+    def isometric(self) -> bool:  # type: ignore[override]
+        return self.A.isometric
+
     def apply(self, x: Array) -> Array:
-        return self.A.apply(self._as_complex(x))
+        return self._product(self.A.apply, self._as_complex(x))
 
     def adjoint(self, y: Array) -> Array:
-        return self._as_parts(self.A.adjoint(y))
+        return self._as_parts(self._product(self.A.adjoint, y))
 
     def normal(self, x: Array) -> Array:
-        return self._as_parts(self.A.normal(self._as_complex(x)))
+        return self._as_parts(self._product(self.A.normal, self._as_complex(x)))
+
+    def spectrum(self, shape: Shape) -> Array | None:
+        return self.A.spectrum(self.own_shape) if self.is_real else None
+
+    def _product(self, product: Callable[[Array], Array], values: Array) -> Array:
+        return by_parts(product, values) if self.is_real else product(values)
 
     def field_of_view(self, shape: Shape) -> Array | bool:
         return jnp.broadcast_to(self.A.field_of_view(self.own_shape), (2, *self.own_shape)).reshape(shape)
@@ -80,7 +93,7 @@ class OnParts(Derived):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class EachPart(Regularizer):
+class EachPart(LinearMap):
     """`W` on both parts."""
 
     W: Any
@@ -112,9 +125,19 @@ class EachPart(Regularizer):
     def squared_row_norms(self) -> Array:
         return self.W.squared_row_norms()[:, None]
 
-    def normalised(self) -> tuple["EachPart", Array]:
-        unit_rows, norms = self.W.normalised()
-        return EachPart(unit_rows), norms[:, None]
+    def row_norms(self) -> Array:
+        return self.W.row_norms()[:, None]
+
+    def row_mask(self) -> Array | None:
+        return None if (mask := self.W.row_mask()) is None else jnp.stack([mask, mask])
+
+    @property
+    def structure(self) -> Structure:  # type: ignore[override]
+        return "dense" if self.W.structure == "diagonal" else self.W.structure
+
+    @property
+    def filters(self) -> Array:
+        return self.W.filters
 
     def with_rows_scaled(self, factors: Array) -> "EachPart":
         return EachPart(self.W.with_rows_scaled(factors[:, 0]))
@@ -126,9 +149,22 @@ class EachPart(Regularizer):
     def summands(self) -> int | Array | None:
         return None if self.W.takes_pairs else self.W.summands
 
-    def zeroed(self, x: Array, rows: Array) -> Array:
-        return jax.vmap(self.W.zeroed, 1, 1)(x, rows)
 
-    def shifted_system(self, A: ForwardModel, like: Array) -> ShiftedSystem:
-        # A preconditioner acts on the last axes, and so on each part.
-        return dataclasses.replace(self.W.shifted_system(A, like), W=self)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SplitData:
+    """An A with complex data, whose two parts lie along axis 1 of a real batch."""
+
+    A: ForwardModel
+
+    summands = None
+
+    def apply(self, x: Array) -> Array:
+        return split(self.A.apply(x), 1)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.A.adjoint(merged(y, 1))
+
+
+def with_real_data(A: ForwardModel) -> ForwardModel | SplitData:
+    return SplitData(A) if A.complex_data else A

@@ -12,13 +12,12 @@ from jax_blorc.numerics.arrays import Shape, as_floats
 from jax_blorc.numerics.batch import ratio
 from jax_blorc.operators.dense import Dense
 from jax_blorc.operators.forward.base import ForwardModel
-from jax_blorc.operators.regularizers.base import Regularizer
-from jax_blorc.operators.systems.shifted import SparseSystem
+from jax_blorc.operators.regularizers.linear_map import LinearMap
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Sparse(Regularizer, ForwardModel):
+class Sparse(LinearMap, ForwardModel):
     """Entries at one place add up. Those out of range, with which BCOO pads, count as zero."""
 
     values: Array
@@ -26,7 +25,7 @@ class Sparse(Regularizer, ForwardModel):
     columns: Array
     size: tuple[int, int] = dataclasses.field(metadata={"static": True})
 
-    any_precision = may_pick_entries = True
+    structure, any_precision = "sparse", True
 
     @classmethod
     def of(cls, name: str, value: Any, complex_allowed: bool = False) -> "Sparse | None":
@@ -63,8 +62,10 @@ class Sparse(Regularizer, ForwardModel):
     def checked(self) -> "Sparse":
         return self
 
-    def fitted(self, shape: Shape) -> Regularizer | None:
-        return super().fitted(shape) if self.size[0] else Dense(jnp.zeros(self.size, self.values.dtype)).fitted(shape)
+    def fitted(self, shape: Shape) -> LinearMap | None:
+        if not self.size[0]:
+            return Dense(jnp.zeros(self.size, self.values.dtype)).fitted(shape)
+        return self if shape == self.shape else None
 
     def apply(self, x: Array) -> Array:
         return self._product(x, self.columns, self.rows, self.size[0])
@@ -80,23 +81,17 @@ class Sparse(Regularizer, ForwardModel):
         summed = jnp.zeros_like(terms, shape=(length, *terms.shape[1:])).at[targets].add(terms, mode="drop")
         return jnp.moveaxis(summed, 0, -1)
 
-    def _squared_sums(self, places: Array, length: int) -> Array:
-        return jnp.zeros_like(self.values, shape=length).at[places].add(self.values**2, mode="drop")
-
-    def _rows_divided(self, divisors: Array) -> "Sparse":
-        return dataclasses.replace(self, values=ratio(self.values, divisors[self.rows]))
-
     def squared_row_norms(self) -> Array:
-        return self._squared_sums(self.rows, self.size[0])[None]
+        return jnp.zeros_like(self.values, shape=self.size[0]).at[self.rows].add(self.values**2, mode="drop")[None]
 
-    def normalised(self) -> tuple["Sparse", Array]:
+    def row_norms(self) -> Array:
         # Each row is first divided by its largest entry, so that no square overflows or underflows.
         peaks = jnp.zeros_like(self.values, shape=self.size[0]).at[self.rows].max(jnp.abs(self.values), mode="drop")
-        norms = peaks[None] * jnp.sqrt(self._rows_divided(peaks).squared_row_norms())
-        return self._rows_divided(norms[0]), norms
+        divided = dataclasses.replace(self, values=ratio(self.values, peaks[self.rows]))
+        return peaks[None] * jnp.sqrt(divided.squared_row_norms())
 
     def with_rows_scaled(self, factors: Array) -> "Sparse":
-        return dataclasses.replace(self, values=self.values * factors[0, self.rows])
+        return dataclasses.replace(self, values=self.values * jnp.broadcast_to(factors[0], self.size[0])[self.rows])
 
     def row_means(self) -> "Sparse":
         """Over the entries that are stored."""
@@ -104,12 +99,8 @@ class Sparse(Regularizer, ForwardModel):
         sums, counts = (own.apply(jnp.ones_like(self.values, shape=self.shape)) for own in (self, ones))
         return dataclasses.replace(self, values=ratio(sums, counts)[self.rows])
 
-    @property
-    def is_real_matrix(self) -> bool:
-        return not jnp.iscomplexobj(self.values)
-
     def column_norms(self) -> Array:
-        return Sparse(self.values, self.columns, self.rows, self.size[::-1]).normalised()[1][0]
+        return Sparse(self.values, self.columns, self.rows, self.size[::-1]).row_norms()[0]
 
     def with_columns_scaled(self, factors: Array) -> "Sparse":
         return dataclasses.replace(self, values=self.values * factors[self.columns])
@@ -120,9 +111,6 @@ class Sparse(Regularizer, ForwardModel):
             jnp.bincount(own, length=size + 1) for own, size in zip((self.rows, self.columns), self.size, strict=True)
         )
         return jnp.max(jnp.concatenate([own[:-1] for own in counts]), initial=1)
-
-    def shifted_system(self, A: ForwardModel, like: Array) -> SparseSystem:
-        return SparseSystem.of(self, A, like, self._squared_sums(self.columns, self.size[1]))
 
 
 # JAX's sparse module brings in much of SciPy, which would slow every start of the command.

@@ -1,1 +1,1 @@
-"""What is added to the data term. `base.py` states what the solver asks of a penalty."""
+"""Convex functions of Wx: penalties, bounds and data terms alike. Start at `base.py`."""

@@ -11,26 +11,34 @@ import numpy as np
 from jax import Array
 
 from jax_blorc.numerics.arrays import Shape, parameters_of
-from jax_blorc.numerics.batch import basis
-from jax_blorc.operators.combined import Grouped, Stacked
+from jax_blorc.numerics.batch import basis, each, ratio, safe_norm
+from jax_blorc.operators.combined import Penalised, Stacked
 from jax_blorc.operators.dense import Dense
 from jax_blorc.operators.kinds import as_regularizer
 from jax_blorc.operators.regularizers.base import Regularizer
 from jax_blorc.operators.regularizers.convolution import Convolution
 from jax_blorc.operators.regularizers.differences import Differences
+from jax_blorc.operators.regularizers.linear_map import as_linear_map
 from jax_blorc.operators.sparse import Sparse
 
-WRAPPERS = (Grouped,)  # Dataclasses that have the rows of their field `W`, and only penalise them differently.
 OFFSET_RESPONSE = 1e-4  # Relative to a row's size. A smaller response to a constant is the rounding of float32.
 
 
 def linear_map(W: Any) -> Regularizer:
     """W without its wrappers."""
-    return linear_map(as_regularizer(W.W)) if isinstance(W, WRAPPERS) else W
+    return linear_map(as_regularizer(W.W)) if isinstance(W, Penalised) else W
 
 
-def parts_of(W: Stacked) -> list[Regularizer]:
-    return [as_regularizer(part) for part in W.penalties]
+def with_unit_rows(W: Regularizer) -> Regularizer:
+    match W := linear_map(W):
+        case Stacked():
+            return Stacked(*map(with_unit_rows, W.parts))
+        case Convolution():
+            return Convolution(ratio(W.filters, each(safe_norm(W.as_used), W.filters)), W.zero_mean)
+        case Differences():
+            return Differences(ratio(W.weight, jnp.sqrt(2) * jnp.abs(W.weight)), W.axes)
+    K = as_linear_map(W)
+    return K.with_rows_scaled(ratio(1.0, K.row_norms()))
 
 
 def unwrapped(W: Regularizer) -> Any:
@@ -53,7 +61,7 @@ def kernels(W: Regularizer) -> np.ndarray:
         case Differences():
             return np.asarray(W.as_filters())
         case Stacked() if W.filter_shape:
-            return np.concatenate([_centred_in(W.filter_shape, kernels(part)) for part in parts_of(W)])
+            return np.concatenate([_centred_in(W.filter_shape, kernels(part)) for part in W.parts])
     return np.asarray(rows_as(W, W.shape))
 
 
@@ -68,7 +76,7 @@ def ignores_offset(W: Regularizer) -> bool:
     """Whether W maps a constant signal to zero."""
     match W := linear_map(W):
         case Stacked():
-            return all(map(ignores_offset, parts_of(W)))
+            return all(map(ignores_offset, W.parts))
         case Sparse():  # Written out, it may not fit in memory.
             values, rows = np.asarray(W.values), np.asarray(W.rows) % (W.size[0] + 1)
             sums, sizes = np.bincount(rows, values), np.bincount(rows, np.abs(values))
@@ -102,7 +110,7 @@ def _map_parts(function: Callable[[Any], Any], W: Any) -> Any:
     """With `function` applied to what a stack or a wrapper holds. Anything else comes back as it is."""
     if isinstance(W, Stacked):
         return Stacked(*map(function, W.penalties))
-    return dataclasses.replace(W, W=function(W.W)) if isinstance(W, WRAPPERS) else W
+    return dataclasses.replace(W, W=function(W.W)) if isinstance(W, Penalised) else W  # type: ignore[type-var]
 
 
 def _centred_in(window: Shape, filters: np.ndarray) -> np.ndarray:

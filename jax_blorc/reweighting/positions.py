@@ -10,7 +10,7 @@ from jax_blorc.operators.combined import Stacked
 from jax_blorc.operators.regularizers.base import Regularizer
 from jax_blorc.operators.regularizers.convolution import Convolution
 from jax_blorc.operators.regularizers.differences import Differences
-from jax_blorc.reweighting.filters import linear_map, parts_of
+from jax_blorc.reweighting.filters import linear_map
 
 
 def at_rows(W: Regularizer, values: Array) -> Array:
@@ -50,4 +50,4 @@ def from_frame(W: Regularizer, values: Any) -> Any:
 def _stacked_banks(W: Regularizer) -> list[Regularizer]:
     """The parts of a stack in which every part slides. Any other W has none."""
     W = linear_map(W)
-    return parts_of(W) if isinstance(W, Stacked) and W.filter_shape else []
+    return W.parts if isinstance(W, Stacked) and W.filter_shape else []

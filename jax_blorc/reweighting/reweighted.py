@@ -19,7 +19,7 @@ from jax_blorc.operators.parts import by_parts
 from jax_blorc.operators.regularizers.base import Regularizer
 from jax_blorc.operators.regularizers.convolution import Convolution
 from jax_blorc.reweighting.deep_map import DeepMap, checked_dilations
-from jax_blorc.reweighting.filters import kernels, rows_as, unwrapped
+from jax_blorc.reweighting.filters import kernels, rows_as, unwrapped, with_unit_rows
 from jax_blorc.reweighting.links import checked_links
 from jax_blorc.reweighting.positions import frame, from_frame
 from jax_blorc.reweighting.rounds import solve_in_rounds
@@ -91,7 +91,7 @@ class Reweighted(Scheme):
         else:
             spacing = checked_dilations(dilations)
             maps = tuple(DeepMap.create(pair[0], *sizes, _spatial_axes(W), spacing, dtype) for pair in keys)
-        return cls(unwrapped(W), unwrapped(cast_floats(sensors.normalised()[0], dtype)), maps, float(sigma))
+        return cls(unwrapped(W), unwrapped(cast_floats(with_unit_rows(sensors), dtype)), maps, float(sigma))
 
     def unwrapped(self) -> "Reweighted":
         return self

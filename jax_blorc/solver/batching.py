@@ -53,6 +53,15 @@ def _at_known_size(function: Callable[[Any, Any], Any], shared: Any, batch: Any)
     return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[jnp.arange(signals)], results)
 
 
+def in_parts(function: Callable[[Array | None], Any], signals: int, size: float) -> Any:
+    """`function` of the indices of `size` signals at a time, or of None for them all."""
+    if signals <= size:
+        return function(None)
+    indices = np.minimum(np.arange(math.ceil(signals / size) * size), signals - 1).reshape(-1, int(size))
+    results = lax.map(function, indices.astype(np.int32))
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:signals], results)
+
+
 def per_device(function: Callable[[Any, Any], Any], batch_axes: int) -> Callable[[Any, Any], Any]:
     """Wrap `function(shared, batch)` so that each device solves its share of an explicitly sharded batch."""
 

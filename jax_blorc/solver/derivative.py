@@ -1,12 +1,14 @@
 """The closed-form derivative of the minimiser.
 
-The paper's Theorem 1: while the sign pattern holds, (x, u₀) is the root of
+Near the solution, each term's response z and dual u are smooth functions of one `offset` t, and of the term's own
+arrays. For ℓ1, t is the dual of an active row and the response of any other. Then (x, t) is the root of
 
-    Aᵀ(Ax − y) + W₀ᵀu₀ + W±ᵀ(weights·sign) = 0        W₀x − εDu₀ = 0
+    Aᵀ(Ax − y) + Σ Kⱼᵀuⱼ(tⱼ) = 0        Kⱼx − anchorⱼ − zⱼ(tⱼ) = 0
 
-whose Jacobian is the symmetric KKT matrix K = [AᵀA, W₀ᵀ; W₀, −εD]. Theorem 2: so dx is −K⁻¹ times the
-change of these residuals at fixed (x, u₀). The Lemma is its transpose. The custom rules supply K⁻¹, and JAX transposes
-the residuals, which gives ∇W = −(upᵀ + vxᵀ), ∇y = Ap and the rest for every operator.
+which is the paper's Theorem 1. Theorem 2: so d(x, t) is −J⁻¹ times the change of these residuals at a fixed (x, t),
+where J is their Jacobian. The Lemma is its transpose. A solve with J or with Jᵀ is the same problem with each term
+`linearised`. The custom rules supply that solve, and JAX transposes the residuals, which gives ∇W = −(upᵀ + vxᵀ),
+∇y = Ap and the rest for every operator and every term.
 """
 
 import math
@@ -17,51 +19,55 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_blorc.numerics.arrays import is_inexact
+from jax_blorc.numerics.batch import summed
 from jax_blorc.numerics.hints import stored
-from jax_blorc.operators.forward.base import ForwardModel
-from jax_blorc.operators.regularizers.base import Regularizer
-from jax_blorc.penalties.base import Pattern, Penalty
+from jax_blorc.penalties.base import Face
 from jax_blorc.solver.batching import fold_vmap
-from jax_blorc.solver.minimise import Minimum, solve_kkt
+from jax_blorc.solver.linearised import LinearSolution, solve_linear
+from jax_blorc.solver.minimise import Linearisation
+from jax_blorc.solver.objective import Data, Objective, Operators
 from jax_blorc.solver.options import Options
-from jax_blorc.solver.problem import Candidate, Root, Setup
+from jax_blorc.solver.parts import Block
 from jax_blorc.solver.refusals import first_order_only, reverse_only, without_derivative
 from jax_blorc.solver.reporting import with_warning
 
 
+class Root(NamedTuple):
+    """The unknowns above, or the residuals of their equations."""
+
+    x: Array
+    offsets: tuple[Array, ...]
+
+
 class Inputs(NamedTuple):
-    """What the minimiser can be differentiated in. A `Composite` takes its place for other problems."""
+    """What the minimiser can be differentiated in."""
 
-    W: Regularizer
-    A: ForwardModel
-    y: Array
-    penalty: Penalty
+    operators: Operators
+    data: Data
 
-    def residuals(self, pattern: Pattern, root: Root) -> Root:
-        return theorem_1_residuals(self, pattern, root)
-
-    def residuals_and_dual(self, pattern: Pattern, root: Root) -> tuple[Root, Array]:
-        """For reverse mode: residuals that take the dual for a constant, and that dual.
-
-        The weights then get their gradient from Wp as the solve has it. For a smooth p, Wp is far below p's rounding.
-        """
-        fixed_weights = self.penalty.with_weights(lax.stop_gradient(self.penalty.weights))
-        return self._replace(penalty=fixed_weights).residuals(pattern, root), pattern.dual(self.penalty, root.dual)
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        return Objective.of(*self).blocks
 
 
 class Inverse(NamedTuple):
-    """K⁻¹ for a sign pattern. Nothing here has a derivative."""
+    """Solves the linearised problem. Nothing here has a derivative."""
 
-    pattern: Pattern
-    most_amplification: Array
-    strengths: Array | None
-    setup: Setup
-    own_arrays: dict[str, Array]
+    inputs: Inputs
     options: Options
+    at: Linearisation
 
-    def __call__(self, top: Array, bottom: Array | None) -> Candidate:
-        batch = self.pattern, self.most_amplification, self.strengths, top, bottom, self.own_arrays
-        return _solve_batch((self.setup, self.options), batch)
+    def __call__(self, top: Array, bottoms: tuple[Array, ...] | None) -> LinearSolution:
+        return _solve_batch((self.inputs.operators, self.options), (self.inputs.data, self.at, top, bottoms))
+
+
+@fold_vmap
+def _solve_batch(shared: Any, batch: Any) -> LinearSolution:
+    operators, options = shared
+    found = solve_linear(operators, options, *batch)
+    if options.warn:
+        found = with_warning(found, "solve for the derivative", options.max_iter, found, jnp.ones_like(found.converged))
+    return found
 
 
 def frozen(tree: Any, options: Options) -> Any:
@@ -75,55 +81,67 @@ def frozen(tree: Any, options: Options) -> Any:
     return jax.tree.map(lambda leaf: stopped(jnp.asarray(leaf)), tree)
 
 
-def differentiable_x(inputs: Inputs, options: Options, setup: Setup, minimum: Minimum) -> Array:
+def differentiable_x(inputs: Inputs, options: Options, inverse: Inverse, x: Array) -> Array:
     """The minimiser found for frozen inputs, with its derivatives in these live ones."""
-    root = Root(minimum.solution.x, minimum.solution.dual)
-    inverse = Inverse(*minimum[1:], setup, *frozen((inputs.A.own_arrays(), options), options))
-    return implicit_x(inputs, options, inverse, root)
-
-
-def implicit_x(inputs: Any, options: Options, inverse: Any, root: Root) -> Array:
-    """x as the root of `inputs.residuals` for `inverse.pattern`, where calling `inverse` solves with their Jacobian."""
+    faces = inverse.at.faces
+    root = Root(x, tuple(jnp.zeros_like(face.dual) for face in faces))
     if options.differentiation == "forward":
         return _forward_root(inputs, inverse, root).x
-    probe = jnp.asarray(options.probe, root.x.dtype) + jnp.zeros_like(root.x, shape=root.x.shape[:1])
-    residuals = inputs.residuals_and_dual(inverse.pattern, root)
-    return _reverse_root(jax.tree.map(reverse_only, residuals), probe, inverse, root.x)
+    probe = jnp.asarray(options.probe, x.dtype) + jnp.zeros_like(x, shape=x.shape[:1])
+    # The duals get their gradient from Kp as the solve has it. For a smooth p, Kp is far below p's rounding.
+    responses, duals = _on_graphs(inputs, faces, root)
+    residuals = _residuals(inputs, x, responses, lax.stop_gradient(duals)), duals
+    return _reverse_root(jax.tree.map(reverse_only, residuals), probe, inverse, x)
 
 
-def theorem_1_residuals(inputs: Inputs, pattern: Pattern, root: Root) -> Root:
-    """The two equations above, shaped like x and like the dual. For A = I their root is x = P(y − W±ᵀs)."""
-    W, A = inputs.W, inputs.A
-    stationarity = A.adjoint(A.apply(root.x) - inputs.y) + W.adjoint(pattern.dual(inputs.penalty, root.dual))
-    slack = inputs.penalty.smoothing * W.squared_row_norms() * root.dual
-    return Root(stationarity, jnp.where(pattern.free, W.apply(root.x) - slack, 0))
+def theorem_1_residuals(inputs: Inputs, faces: tuple[Face, ...], root: Root) -> Root:
+    """The two equations above. For ℓ1 and A = I their root is x = P(y − W±ᵀs)."""
+    return _residuals(inputs, root.x, *_on_graphs(inputs, faces, root))
 
 
-@fold_vmap
-def _solve_batch(shared: Any, batch: Any) -> Candidate:
-    (setup, options), (*system, own_arrays) = shared, batch
-    found = solve_kkt(setup.with_own(own_arrays), options, *system)
-    if options.warn:
-        found = with_warning(found, "solve for the derivative", options.max_iter, found, jnp.ones_like(found.converged))
-    return found
+def _on_graphs(inputs: Inputs, faces: tuple[Face, ...], root: Root) -> tuple[list[Array], list[Array]]:
+    """Each term's z and u."""
+    blocks, datafit = inputs.blocks, inputs.data.datafit
+    pairs = (block.term.graph(*where) for block, *where in zip(blocks, faces, root.offsets, strict=True))
+    responses, duals = map(list, zip(*pairs, strict=True))
+    if datafit is not None:  # A sample without weight is no part of its term, but has a derivative in that weight.
+        fixed, y, prediction = lax.stop_gradient((datafit, inputs.data.y, blocks[0].apply(root.x)))
+        duals[0] += jnp.where(
+            datafit.weights > 0,
+            0,
+            datafit.weights * jnp.nan_to_num(fixed.loss_slope(prediction, y), posinf=0, neginf=0),
+        )
+    return responses, duals
+
+
+def _residuals(inputs: Inputs, x: Array, responses: list[Array], duals: list[Array]) -> Root:
+    (operators, data), blocks = inputs, inputs.blocks
+    stationarity = summed(map(Block.adjoint, blocks, duals))
+    if data.datafit is None:
+        A = operators.A.with_own(data.own_arrays)
+        misfit = A.apply(x) - data.y
+        stationarity += A.adjoint(
+            misfit if operators.sample_weights is None else operators.sample_weights[None] * misfit
+        )
+    return Root(stationarity, tuple(block.response(x) - z for block, z in zip(blocks, responses, strict=True)))
 
 
 # Reverse mode.
 
 
 @jax.custom_vjp
-def _reverse_root(residuals: tuple[Root, Array], probe: Array, inverse: Inverse, x: Array) -> Array:
+def _reverse_root(residuals: tuple[Root, list[Array]], probe: Array, inverse: Inverse, x: Array) -> Array:
     return x
 
 
-def lemma_gradient(inverse: Inverse, cotangent: Array) -> tuple[tuple[Root, Array | None], Array, None, None]:
-    """−(p, v) = −K⁻¹[cotangent; 0] is the gradient in the residuals, and −Wp that in the dual of the other rows.
+def lemma_gradient(inverse: Inverse, cotangent: Array) -> tuple[tuple[Root, list[Array]], Array, None, None]:
+    """−(p, v) = −J⁻ᵀ[cotangent; 0] is the gradient in the residuals, and −Kp that in the duals.
 
     JAX takes it on to W outside this rule, where a `vmap` sums over its signals in one matrix product.
     """
     found = inverse(stored(-without_derivative(cotangent)), None)
-    p, v, converged = stored((found.correction, found.dual, found.converged))
-    return (Root(p, v), found.response), (~converged).astype(cotangent.dtype), None, None
+    p, v, converged = stored((found.x, tuple(found.duals), found.converged))
+    return (Root(p, v), found.responses), (~converged).astype(cotangent.dtype), None, None
 
 
 _reverse_root.defvjp(lambda residuals, probe, inverse, x: (x, inverse), lemma_gradient)
@@ -139,28 +157,41 @@ def _forward_root(inputs: Inputs, inverse: Inverse, root: Root) -> Root:
 
 @_forward_root.defjvp
 def theorem_2_differential(primals: Any, tangents: Any) -> tuple[Root, Root]:
-    """−K⁻¹ times the change of the residuals.
+    """−J⁻¹ times the change of the residuals.
 
     It is written in terms of the live inputs and of `_forward_root` itself, so that it has derivatives too.
     """
     inputs, inverse, _ = primals
-    root, pattern = _forward_root(*primals), inverse.pattern
-    _, change = jax.jvp(lambda inputs: inputs.residuals(pattern, root), (inputs,), tangents[:1])
+    root, faces = _forward_root(*primals), inverse.at.faces
+    _, change = jax.jvp(lambda inputs: theorem_1_residuals(inputs, faces, root), (inputs,), tangents[:1])
 
     # One array, since JAX cannot transpose a solve in which part of the right-hand side is a constant.
-    def packed(top: Array, bottom: Array) -> Array:
-        return jnp.concatenate([lax.collapse(top, 1), lax.collapse(bottom, 1)], axis=1)
+    def packed(unknowns: Root) -> Array:
+        return jnp.concatenate([lax.collapse(leaf, 1) for leaf in jax.tree.leaves(unknowns)], axis=1)
 
     def unpacked(vector: Array) -> Root:
-        top, bottom = jnp.split(vector, [math.prod(root.x.shape[1:])], axis=1)
-        return Root(top.reshape(root.x.shape), bottom.reshape(root.dual.shape))
+        shapes = [leaf.shape for leaf in jax.tree.leaves(root)]
+        x, *offsets = map(jnp.reshape, lax.split(vector, [math.prod(shape[1:]) for shape in shapes], axis=1), shapes)
+        return Root(x, tuple(offsets))
 
     def multiply(vector: Array) -> Array:
-        return packed(*jax.jvp(lambda root: inputs.residuals(pattern, root), (root,), (unpacked(vector),))[1])
+        return packed(jax.jvp(lambda root: theorem_1_residuals(inputs, faces, root), (root,), (unpacked(vector),))[1])
+
+    def offsets_for(responses: Any, duals: Any) -> tuple[Array, ...]:
+        each_term = zip(inverse.inputs.blocks, faces, responses, duals, strict=True)
+        return tuple(block.term.offset_for(*change) for block, *change in each_term)
 
     def solve(_: Any, rhs: Array) -> Array:
         found = inverse(*unpacked(rhs))
-        return packed(found.correction, found.dual)
+        return packed(Root(found.x, offsets_for(found.responses, found.duals)))
+
+    def solve_transposed(_: Any, rhs: Array) -> Array:
+        """The right-hand side in t splits into a shift of the responses and one of the duals."""
+        top, bottoms = unpacked(rhs)
+        zeros = jax.tree.map(jnp.zeros_like, bottoms)
+        of_responses, of_duals = offsets_for(zeros, bottoms), offsets_for(bottoms, zeros)
+        found = inverse(top + summed(map(Block.adjoint, inverse.inputs.blocks, of_duals)), of_responses)
+        return packed(Root(found.x, tuple(map(jnp.subtract, found.duals, of_duals))))
 
     # Declared as a linear solve, the loop is transposed and differentiated through `multiply` alone.
-    return root, unpacked(lax.custom_linear_solve(multiply, -packed(*change), solve, symmetric=True))
+    return root, unpacked(lax.custom_linear_solve(multiply, -packed(change), solve, solve_transposed))

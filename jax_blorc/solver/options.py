@@ -41,7 +41,7 @@ class Options:
             that is not differentiated stops at 1e-5. Rounding error is always allowed for. A large problem with bounds,
             groups or a data term stops at 1e-6 in place of 1e-8.
         max_iter: The most iterations that one signal gets, in the solve and again in its derivative.
-            With 40 or less, least squares with ‖Wx‖₁ gets exactly that many of plain ADMM.
+            With 40 or less, it gets exactly that many of plain ADMM.
         smoothing: ε ≥ 0. Replaces |wᵢᵀx| by a Huber function, which is quadratic up to ε‖wᵢ‖² times the row's weight.
         differentiation: "reverse" for a custom VJP; "forward" also allows `jax.jvp` and higher derivatives.
         warn: Whether to warn of unconverged solves. False keeps the program free of host callbacks.
@@ -136,7 +136,7 @@ class Solution(NamedTuple):
         converged: Whether the method met `Options.tol`, and a separate test of the optimality conditions agrees.
         status: A `Status` value.
         error: √(2 · duality gap). In denoising this bounds ‖x − x*‖₂, converged or not, and is usually
-            far above it. With a forward model, bounds, groups, a stack or a data term, it measures
+            far above it. With a forward model, bounds, groups, a term or a data term, it measures
             the same two violations but bounds nothing.
     """
 

@@ -1,104 +1,124 @@
-"""The one problem that the methods know.
+"""The standard problem, which is the only one that the methods know:
 
-    minimise over d:  ½ dᵀQd − gᵀd + h(a + Wd)
+    minimise over d:  ½ dᵀQd − gᵀd + h(a + Kd)
 
-W has unit rows. A reconstruction takes this form with x = x₀ + d, so that rounding scales with the correction d and
-not with an offset in the data. The system behind the derivative takes it with a `linearised` penalty.
+K stacks the rows of all terms, each of about unit norm, and h is the sum of those terms. `scaling/standardising.py`
+brings an `Objective` to this form with x = x₀ + d, so that rounding scales with the correction d and not with an offset
+in the data. The derivative's linear system has the same form, with a quadratic h.
 
-In the code, d is `correction`, g is `linear`, a is `offset`, h is `penalty`, a + Wd is `response`, and the
-multiplier u is `dual`.
+In the code, d is `correction`, g is `linear`, a is `offset`, h is `penalty`, a + Kd is `response`, and the
+multiplier u is `dual`. d is optimal when Qd − g + Kᵀu = 0 for a subgradient u of h at the response.
 """
 
 import dataclasses
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jax_blorc.numerics.arrays import opaque
-from jax_blorc.numerics.batch import highest, limited
-from jax_blorc.numerics.hints import stored
-from jax_blorc.operators.forward.base import ForwardModel
-from jax_blorc.operators.regularizers.base import Regularizer
-from jax_blorc.operators.systems.shifted import Factors, Rows, ShiftedSystem
-from jax_blorc.penalties.base import Box, Penalty
-from jax_blorc.solver.compensated import Compensated
+from jax_blorc.numerics.batch import for_signals, highest, within
+from jax_blorc.penalties.base import Proximable
+from jax_blorc.penalties.interval import Interval
+from jax_blorc.solver.residuals import Compensated
+from jax_blorc.solver.stack import Stack
+from jax_blorc.solver.systems.shifted import Factors, ShiftedSystem
 
 # The forces must balance to this many `tol` of the penalty's, unless that is below `WEAKEST` `tol` of the data's.
 PENALTY_LEEWAY, WEAKEST = 10.0, 1e-5  # Fitted on the survey.
 MOST_STRICTNESS = 1e3  # Fitted on the survey.
-FOR_EACH_SIGNAL = (
-    "linear",
-    "offset",
-    "tol",
-    "linear_norm",
-    "offset_norm",
-    "offset_rounding",
-    "origin",
-    "most_amplification",
-)
+FAR = 1e30
 
 
-class Setup(NamedTuple):
-    """The work that a batch shares, and that the solve for the derivative uses again."""
+class Plan(NamedTuple):
+    """How a problem is solved. `choice.py` makes it."""
 
-    system: ShiftedSystem
-    row_norms: Array  # That were divided out of W.
-    factors: Factors
-    given: Regularizer  # W before that division, which rounds.
-    penalty: Penalty  # Without its weights.
-    basis: Any = None  # The `Basis` whose variables these are, if any.
+    methods: tuple[Any, ...]  # Each `Method` takes over the signals that the one before has left unconverged.
+    follows: Any = None  # The method that has run before these.
+    shifted_system: Any = None  # The `LinearSystem` of ADMM,
+    newton_system: Any = None  # and that of the interior-point method and of Newton's.
+    start: Any = None  # A `Start` for ADMM.
+    admm_share: float = math.inf  # Finishing one signal costs as much as this many of its ADMM iterations.
+    finished_together: int = 1  # Signals.
+    is_l1: bool = True  # Whether the problem is least squares with ‖Wx‖₁ alone.
+    has_independent_rows: bool = False  # Whether W is one filter on a series.
+    is_direct: bool = False  # Whether a factorisation makes a fine tolerance cost little more.
+    is_widened: bool = False  # Whether float32 is solved in float64.
+    is_compensated: bool = False  # Whether float32 gets its residuals to twice the precision.
+    signals_at_once: float = math.inf
 
-    @classmethod
-    def of(cls, W: Regularizer, A: ForwardModel, penalty: Penalty, portable: bool = False) -> "Setup":
-        like = jnp.zeros_like(penalty.smoothing, shape=())
-        unit_rows, row_norms = stored(W.normalised())
-        system = unit_rows.shifted_system(A, like)
-        system = system.made_portable() if portable else system
-        factors = system.factorise(opaque(jnp.asarray(system.first_rho(), like.dtype)))
-        return cls(system, row_norms, factors, W, penalty.with_weights(None))
+    @property
+    def is_large_composite(self) -> bool:
+        """Then each further digit costs more than all before it."""
+        return not (self.is_l1 or self.is_direct)
 
-    def with_own(self, arrays: dict[str, Array]) -> "Setup":
-        return self._replace(system=self.system.with_own(arrays))
+
+class Candidate(NamedTuple):
+    """A batch of solutions, converged or not."""
+
+    correction: Array
+    dual: Array
+    response: Array  # A method may know it better than d's rounding would give it.
+    iterations: Array
+    converged: Array
+
+
+class Warm(NamedTuple):
+    """Where to start. A signal that is not `usable` starts cold."""
+
+    correction: Array
+    dual: Array
+    usable: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    system: ShiftedSystem  # W and Q.
-    factors: Factors  # Of the system, at its first ρ.
-    linear: Array
-    offset: Array
-    penalty: Penalty
+    plan: Plan
+    K: Stack
+    shared_system: ShiftedSystem | None
+    first_factors: Factors | None  # Of that system, at its first ρ.
     max_iter: int
     settle: Array | None  # See `Options`.
 
-    # For each signal.
+    # The other arrays have an entry for each signal.
+    linear: Array
+    offset: Array
+    penalty: Proximable
     tol: Array
     linear_norm: Array
-    offset_norm: Array
+    offset_norm: Array  # How far a lies from where h is least.
     offset_rounding: Array  # The norm of the rounding error in a.
-
     origin: Array | float = 0.0  # x₀
-    has_offset: bool = True  # False promises that a is zero.
+
+    is_linear: bool = False  # Whether this is the derivative's system.
+    has_offset: bool = True  # False promises that a is zero,
+    has_linear: bool = True  # and that g is.
+    penalty_decides: bool = False  # Whether A may leave parts of x to the penalty, however weak that is.
     # For the derivative: the largest 1/σ of a singular value of W₀ that is real. Far smaller ones count as zero.
     most_amplification: Array | float = math.inf
-    has_linear: bool = True  # False promises that g is zero.
-    penalty_decides: bool = False  # Whether A may leave parts of x to the penalty, however weak that is.
     enough: Array | None = None  # A residual that passes, whatever `tol` says.
-    compensated: Compensated | None = None  # If float32 is to get its residuals to twice the precision.
+    compensated: Compensated | None = None
 
     @property
-    def W(self) -> Rows:
-        return self.system.W
+    def system(self) -> ShiftedSystem:
+        assert self.shared_system is not None
+        return dataclasses.replace(self.shared_system, K=self.K)
 
     @property
-    def box(self) -> Box:
-        """For a method that is chosen only if the penalty has one."""
-        if (box := self.penalty.box) is None:
-            raise TypeError(f"This method needs a penalty whose dual set is a box, not {type(self.penalty).__name__}.")
-        return box
+    def factors(self) -> Factors:
+        assert self.first_factors is not None
+        return self.first_factors
+
+    @property
+    def interval(self) -> Interval:
+        """For code that runs only if the penalty is one."""
+        assert isinstance(self.penalty, Interval)
+        return self.penalty
+
+    @property
+    def has_interval(self) -> bool:
+        return isinstance(self.penalty, Interval)
 
     @property
     def precise(self) -> Compensated:
@@ -107,28 +127,29 @@ class Problem:
         return self.compensated
 
     @property
-    def is_denoising(self) -> bool:
-        """Whether Q is the identity."""
-        return self.system.A.isometric
-
-    @property
-    def unknowns(self) -> int:
-        return math.prod(self.W.shape)
-
-    @property
     def machine_epsilon(self) -> float:
         return float(jnp.finfo(self.linear.dtype).eps)
 
     @property
     def response_epsilon(self) -> float:
         """The relative rounding error of a response."""
-        return self.machine_epsilon if self.compensated is None else self.compensated.W_epsilon
+        return self.machine_epsilon if self.compensated is None else self.compensated.K_epsilon
 
     def for_each_signal(self, value: Any, dtype: Any = None) -> Array:
         return jnp.full_like(self.tol, value, dtype)
 
+    def response_at(self, correction: Array) -> Array:
+        return self.offset + self.K.apply(correction) if self.has_offset else self.K.apply(correction)
+
+    def candidate(self, correction: Array, dual: Array, iterations: Array, converged: Array) -> Candidate:
+        return Candidate(correction, dual, self.response_at(correction), iterations, converged)
+
+    def cold(self) -> Warm:
+        return Warm(jnp.zeros_like(self.linear), jnp.zeros_like(self.offset), self.for_each_signal(False, bool))
+
     def allowed_residual(self, dual_norm: Array) -> Array:
-        allowed = allowed_residual(self.tol, self.linear_norm, self.offset_norm, dual_norm)
+        """`tol` is relative to the correction, which ‖u‖ tracks when the penalty is weak, and ‖a‖ when it is strong."""
+        allowed = self.tol * (self.linear_norm + jnp.minimum(dual_norm, self.offset_norm))
         return allowed if self.enough is None else jnp.maximum(allowed, self.enough)
 
     def beside_penalty(self, allowed: Array, dual_norm: Array, epsilon: float) -> Array:
@@ -143,62 +164,35 @@ class Problem:
 
     def stricter_if_strong(self) -> "Problem":
         """Nearly dependent rows turn a residual into an error that is larger by their weight."""
-        strength = highest(jnp.where(self.penalty.weights < jnp.inf, self.penalty.weights, 0))
+        if self.is_linear:
+            return self
+        # The largest dual that a term allows. A constraint allows any.
+        far = self.penalty.project(jnp.full_like(self.offset, FAR))
+        strength = highest(jnp.where(far < FAR, far, 0))
         return dataclasses.replace(self, tol=self.tol / jnp.clip(strength, 1, MOST_STRICTNESS))
 
-    def dual_in_box(self, dual: Array, at_edge: Array) -> Array:
-        """Exactly on the edge of the box or strictly within it, whatever its rounding, since the pattern is read so."""
-        half_widths = self.box.half_widths
-        return jnp.where(
-            at_edge, jnp.sign(dual) * half_widths, limited(dual, (1 - 4 * self.machine_epsilon) * half_widths)
-        )
+    def dual_on_face(self, dual: Array, at_edge: Array) -> Array:
+        """Exactly on an edge of its interval or strictly within it, whatever its rounding: the face is read so."""
+        (lower, upper), inwards = self.interval.edges, 1 - 4 * self.machine_epsilon
+        edge = jnp.where(upper - dual < dual - lower, upper, lower)
+        return jnp.where(at_edge, edge, within(dual, inwards * lower, inwards * upper))
 
     def for_signals(self, indices: Array) -> "Problem":
         """For a part of the batch."""
-
-        def chosen(tree: Any) -> Any:
-            return jax.tree.map(lambda leaf: leaf[indices] if jnp.ndim(leaf) else leaf, tree)
-
+        names = (
+            "linear",
+            "offset",
+            "penalty",
+            "tol",
+            "linear_norm",
+            "offset_norm",
+            "offset_rounding",
+            "origin",
+            "most_amplification",
+        )
         return dataclasses.replace(
             self,
-            system=self.system.with_own(chosen(self.system.A.own_arrays())),
-            penalty=self.penalty.with_weights(chosen(self.penalty.weights)),
+            K=self.K.for_signals(indices),
             compensated=self.compensated and self.compensated.for_signals(indices),
-            **{name: chosen(getattr(self, name)) for name in FOR_EACH_SIGNAL},
+            **{name: for_signals(getattr(self, name), indices) for name in names},
         )
-
-
-def allowed_residual(tol: Array, linear_norm: Array, offset_norm: Array, dual_norm: Array) -> Array:
-    """`tol` is relative to the correction, which ‖u‖ tracks when the penalty is weak, and ‖a‖ when it is strong."""
-    return tol * (linear_norm + jnp.minimum(dual_norm, offset_norm))
-
-
-class Root(NamedTuple):
-    """The unknowns of the optimality conditions, or their residuals."""
-
-    x: Array
-    dual: Array  # Only its free rows count.
-
-
-class Warm(NamedTuple):
-    """Where to start. A signal that is not `usable` starts cold."""
-
-    correction: Array
-    dual: Array
-    usable: Array
-
-
-class Candidate(NamedTuple):
-    """A batch of solutions, converged or not."""
-
-    correction: Array
-    dual: Array
-    iterations: Array
-    converged: Array
-    response: Array | None = None  # a + Wd − εu, if the method knows it better than d's rounding would give it.
-
-    @classmethod
-    def unsolved(cls, problem: Problem, correction: Array) -> "Candidate":
-        never = problem.for_each_signal(False, bool)
-        dual, none = jnp.zeros_like(problem.penalty.weights), problem.for_each_signal(0, jnp.int32)
-        return cls(correction, dual, none, never)

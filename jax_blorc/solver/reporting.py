@@ -35,7 +35,7 @@ def marked(found: Solution, valid: Array) -> Solution:
     """With NaN and `INVALID_INPUT` for the signals that are not valid."""
     return found._replace(
         x=jnp.where(each(valid, found.x), found.x, jnp.nan),
-        dual=jnp.where(each(valid, found.dual), found.dual, jnp.nan),
+        dual=jax.tree.map(lambda dual: jnp.where(each(valid, dual), dual, jnp.nan), found.dual),
         converged=found.converged & valid,
         status=jnp.where(valid, found.status, jnp.int32(Status.INVALID_INPUT)),
         error=jnp.where(valid, found.error, jnp.inf),
@@ -62,7 +62,8 @@ def _warn(stage: str, max_iter: int, fates: Array) -> np.int32:
         messages.append(
             f"The {stage} did not converge for {stalled} of {signals} signals, and gave up early: the problem is too "
             "ill-conditioned for its precision, has no minimiser or no unique one, or the solve before it did not "
-            "converge. Raise Options.tol, change the penalty's strength, or set a little Options.smoothing; "
+            "converge. Raise Options.tol, change the penalty's strength, or set a little Options.smoothing. With a "
+            "Penalty of your own, check that its prox is that of its value, and has a finite derivative. "
             "Options(warn=False) silences this."
         )
     for message in messages:

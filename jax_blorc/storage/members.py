@@ -17,7 +17,7 @@ from jax_blorc.operators.regularizers.convolution import Convolution
 from jax_blorc.operators.regularizers.differences import Differences
 from jax_blorc.operators.sparse import Sparse, bcoo
 from jax_blorc.reweighting.deep_map import LAYERS, DeepMap, checked_dilations
-from jax_blorc.reweighting.filters import parts_of, unwrapped
+from jax_blorc.reweighting.filters import unwrapped
 from jax_blorc.reweighting.reweighted import Map, Reweighted
 from jax_blorc.reweighting.scheme import as_scheme
 from jax_blorc.reweighting.weight_map import WeightMap
@@ -71,7 +71,7 @@ def _pack_operator(W: Regularizer) -> Members:
             labels = {} if W.groups is None else {"groups": W.groups}
             return labels | _under("grouped", _pack_operator(as_regularizer(W.W)))
         case Stacked():
-            parts = enumerate(map(_pack_operator, parts_of(W)))
+            parts = enumerate(map(_pack_operator, W.parts))
             return {f"parts.{index}.{name}": array for index, part in parts for name, array in part.items()}
     raise TypeError(
         f"A {type(W).__name__} cannot be saved in jax_blorc's files, which hold no code. "

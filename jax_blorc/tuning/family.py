@@ -15,7 +15,7 @@ from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.kinds import with_samples_kept
 from jax_blorc.operators.parts import by_parts
 from jax_blorc.operators.regularizers.base import Regularizer
-from jax_blorc.solver.api import posed, solve
+from jax_blorc.solver.api import solve
 from jax_blorc.solver.inputs import arguments, terms
 from jax_blorc.solver.options import Options, Solution, WarmStart, out_of_reach
 
@@ -32,15 +32,18 @@ class Family(NamedTuple):
     weights: Array
     bounds: terms.Bounds
     datafit: Datafit | None
+    even_weight: Array | None  # If all rows have the same. Groups are solved faster where that shows in the shape.
 
     @classmethod
     def of(cls, W: Any, y: Any, A: Any, weights: Any, bounds: Any, datafit: Any, options: Options) -> "Family":
-        W, y, A, weights, bounds, datafit = posed(W, y, A, weights, bounds, datafit, options)
-        _, A, signals, *_ = arguments.fitted(W, y, A, weights, None)
+        W, y, A, weights, bounds, datafit = problem = arguments.posed(W, y, A, weights, bounds, datafit, options)
+        parts, (_, A, *_), signals, *_ = arguments.fitted(problem, None, options)
         y = A.with_own(signals.own_arrays).measured(signals.y)
         if not jnp.isfinite(y).all():
             raise ValueError("y holds NaN or inf. For missing samples, pass A=Mask(np.isfinite(y)).")
-        return cls(cast_floats(W, working_dtype(y)), y, A, signals.weights, bounds, datafit)
+        is_even = weights is None or (not isinstance(weights, tuple) and weights.ndim == 0)
+        even_weight = jnp.asarray(1.0 if weights is None else weights, signals.weights[0].dtype) if is_even else None
+        return cls(cast_floats(W, working_dtype(y)), y, A, parts.join(signals.weights), bounds, datafit, even_weight)
 
     @property
     def batch(self) -> Shape:
@@ -49,6 +52,11 @@ class Family(NamedTuple):
     @property
     def is_composite(self) -> bool:
         return terms.is_composite(self.W, self.bounds, self.datafit)
+
+    @property
+    def has_groups(self) -> bool:
+        """Whether it may have, or a term that acts like them."""
+        return terms.is_composite(self.W, terms.NO_BOUNDS, None)
 
     @property
     def data_term(self) -> Datafit:
@@ -68,7 +76,8 @@ class Family(NamedTuple):
 
     def solved(self, strength: Any, start: WarmStart | None, options: Options) -> Solution:
         strength = jnp.asarray(strength, self.y.real.dtype)
-        weights = jnp.expand_dims(strength, range(strength.ndim, self.weights.ndim)) * self.weights
+        weights = jnp.expand_dims(strength, range(strength.ndim, self.weights.ndim))
+        weights = weights * (self.weights if self.even_weight is None else self.even_weight)
         extras: dict[str, Any] = {"bounds": self.bounds, "datafit": self.datafit}
         return solve(self.W, self.y, A=self.A, weights=weights, warm_start=start, options=options, **extras)
 

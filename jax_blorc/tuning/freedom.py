@@ -11,6 +11,7 @@ from jax import Array
 
 from jax_blorc.reweighting.filters import kernels
 from jax_blorc.solver.inputs.arguments import fit_together
+from jax_blorc.solver.inputs.ties import untied
 from jax_blorc.solver.options import Options, Solution, WarmStart
 from jax_blorc.tuning.family import Family, for_each_signal
 
@@ -33,8 +34,8 @@ class Fitter:
     def __init__(self, family: Family, options: Options) -> None:
         self.family, self.options, self.batch = family, options, family.batch
         self.penalised = family.row_sizes() > 0
-        W = fit_together(family.W, family.A, family.y)[1]
-        self.unknowns = math.prod(tied[0].shape if (tied := W.tied()) else W.shape)
+        distinct = untied(family.W)
+        self.unknowns = math.prod((distinct[0] if distinct else fit_together(family.W, family.A, family.y)[1]).shape)
         self.probes = None if self._can_count() else _probes(family)
 
     def __call__(self, strength: np.ndarray, start: WarmStart) -> Fit:
@@ -50,7 +51,7 @@ class Fitter:
         family = self.family
         if family.is_composite or self.options.smoothing or jnp.iscomplexobj(family.cold_start().x):
             return False
-        W = fit_together(family.W, family.A, family.y)[1]
+        W = fit_together(family.W, family.A, family.y)[1].each[0].K
         if W.band_count is not None or family.W.filter_shape or self.unknowns > LARGEST_RANKED:
             return W.band_count == 1
         if math.prod(W.output_shape) > self.unknowns:

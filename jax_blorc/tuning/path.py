@@ -87,7 +87,7 @@ class Walker:
                 break
             strength = np.asarray(np.where(is_top, strength, CLIMB * strength))
         needed = self._scaled_duals(solution).max(axis=-1) * 1.001
-        needed *= 1 if family.W.is_plain else np.sqrt(2 * family.W.channel_count)  # A group's norm exceeds its entries.
+        needed *= np.sqrt(2 * family.W.channel_count) if family.has_groups else 1  # A group's norm exceeds its entries.
         return np.where(is_flat & (needed > 0), np.minimum(needed, strength), strength), start
 
     def _scaled_duals(self, solution: Solution) -> np.ndarray:

@@ -93,7 +93,7 @@ def tune(
     family = Family.of(W, y, A, weights, bounds, datafit, options)
     quiet = on_path = for_folds = dataclasses.replace(options, warn=False)
     method = which_method(*family[:2], A=family.A, bounds=family.bounds, datafit=family.datafit, options=options)
-    if options.tol is None and method in ("ADMM", "Newton-CG"):
+    if options.tol is None and method in ("ADMM", "ADMM, then Newton-CG"):
         on_path, for_folds = (dataclasses.replace(quiet, tol=tol) for tol in (PATH_TOL, FOLD_TOL))
     scorer = CrossValidation(family, folds, for_folds) if sigma is None else Stein(family, sigma)
     strengths, fits, scores = Walker(Fitter(family, on_path), scorer).walked()

@@ -8,7 +8,7 @@ from references import TIGHT, assert_gradient_matches, cvxpy_minimiser, relative
 from scipy import sparse
 
 import jax_blorc as blorc
-from jax_blorc.operators.systems import shifted
+from jax_blorc.solver import choice
 
 N, KEY = 12, jax.random.key(0)
 CHAIN = 0.1 * np.diff(np.eye(N), axis=0)
@@ -59,7 +59,8 @@ def test_a_sparse_forward_model(rng, dense_W):
 
 @pytest.mark.slow
 def test_matrix_free_gradients_in_the_stored_values(rng, monkeypatch):
-    monkeypatch.setattr(shifted, "LARGEST_WRITTEN_OUT", 0)
+    monkeypatch.setattr(choice, "LARGEST_WRITTEN_OUT", 0)
+    monkeypatch.setattr(choice, "FEW_UNKNOWNS", 0)
     W, A = BCOO.fromdense(CHAIN[1:]), BCOO.fromdense(np.eye(N) + 0.3 * np.eye(N, k=2))
 
     @jax.jit

@@ -8,28 +8,25 @@ from references import cvxpy_minimiser, matrix_of, relative_error
 
 import jax_blorc as blorc
 from jax_blorc.solver import minimise
-from jax_blorc.solver.methods.acceleration.accelerated import ADMM
+from jax_blorc.solver.methods.sequence import run_plan
 
 OPTIONS = blorc.Options(method="admm", warn=False)
 
 
 @pytest.mark.partly_slow
 @pytest.mark.parametrize("unit", [1, 1e-20, 1e20])
-@pytest.mark.parametrize("stage", ["run", "solve_linear"])
+@pytest.mark.parametrize("stage", ["solve", "derivative"])
 def test_a_method_that_claims_a_wrong_answer_is_overruled(rng, monkeypatch, stage, unit):
-    class Boastful(ADMM):
-        pass
+    def spoilt(problem, start):
+        found = run_plan(problem, start)
+        is_spoilt = problem.is_linear == (stage == "derivative")
+        return found._replace(correction=found.correction * jnp.array([[1], [1.001 if is_spoilt else 1]]))
 
-    def spoilt(self, *start):
-        found = getattr(ADMM, stage)(self, *start)
-        return found._replace(correction=found.correction * jnp.array([[1], [1.001]]))
-
-    setattr(Boastful, stage, spoilt)
-    monkeypatch.setattr(minimise, "by_chosen_method", lambda solve, *problem: solve(Boastful, *problem))
+    monkeypatch.setattr(minimise, "run_plan", spoilt)
     W, y = unit * 0.1 * np.diff(np.eye(13), axis=0), unit * rng.normal(size=(2, 13))
     jax.clear_caches()  # No other test may share a program with this method.
     try:
-        if stage == "run":
+        if stage == "solve":
             assert blorc.solve(W, y, options=OPTIONS).converged.tolist() == [True, False]
         else:
             assert jax.grad(lambda probe: jnp.vdot(denoised(W, y, probe), y / unit))(0.0) == 1

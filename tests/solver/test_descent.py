@@ -8,24 +8,27 @@ from references import cvxpy_minimiser, matrix_of, relative_error
 from scipy import sparse
 
 import jax_blorc as blorc
-from jax_blorc.operators.forward.base import Identity
 from jax_blorc.operators.kinds import as_regularizer
-from jax_blorc.penalties.l1 import L1
-from jax_blorc.solver.inputs.arguments import with_all_rows
-from jax_blorc.solver.methods.acceleration.descent import PATIENCE, DualDescent
-from jax_blorc.solver.problem import Setup
-from jax_blorc.solver.scaling.standardising import standardised
+from jax_blorc.solver.inputs import arguments
+from jax_blorc.solver.methods.descent import PATIENCE, DualDescent
+from jax_blorc.solver.objective import Objective
+from jax_blorc.solver.problem import Plan
+from jax_blorc.solver.scaling.standardising import Setup, standardised
+from jax_blorc.solver.systems.shifted import ShiftedSystem
+from jax_blorc.solver.systems.spectral import SpectralSystem
 
 
 @jax.jit
 def descended(W, y, weights):
-    W = as_regularizer(W).fitted(y.shape)
-    weights, y = with_all_rows(W, W.masked(weights[None])), y[None]
-    setup = Setup.of(W, Identity(), L1(None, jnp.zeros(())))
-    penalty = setup.penalty.with_weights(weights * setup.row_norms)
-    problem, unit = standardised(setup, blorc.Options(), None, setup.system.W.apply(y), penalty, y)
-    start, blocks = DualDescent(problem.with_tol(1e-9), setup.system.row_gram()).run(None)
-    return y[0] + unit[0] * start.correction[0], blocks
+    options = blorc.Options()
+    _, operators, signals, *_ = arguments.fitted(
+        arguments.posed(W, y, None, weights, None, None, options), None, options
+    )
+    objective = Objective.of(operators, arguments.flattened(signals, operators.parts, ()).data)
+    plan = Plan((), shifted_system=SpectralSystem if W.filter_shape else ShiftedSystem)
+    standard = standardised(Setup.of(objective, plan, options, jnp.zeros(())), objective, options, None)
+    start, blocks = DualDescent(standard.problem.with_tol(1e-9)).run(None)
+    return standard.x_from(start.correction)[0], blocks
 
 
 GRAPH = np.random.default_rng(1).permuted(np.tile([1.0, -2] + [0] * 28, (50, 1)), axis=1)

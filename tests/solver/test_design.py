@@ -1,65 +1,21 @@
-"""The seams of the solver: another penalty, the choice of method, and doing without what serves a CPU alone."""
+"""The seams of the solver: the choice of method, an operator's hooks, and doing without what serves a CPU alone."""
 
 import dataclasses
 import subprocess
 import sys
-from typing import Any, NamedTuple
 
-import cvxpy
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from references import relative_error, steps
+from references import cvxpy_minimiser, relative_error, steps
 
 import jax_blorc as blorc
 from experiments.speed.series import by_clarabel, make_series
-from jax_blorc.operators.forward import Identity
-from jax_blorc.operators.kinds import as_regularizer
-from jax_blorc.penalties.l1 import SignPattern
 from jax_blorc.solver.cpu import kernels
-from jax_blorc.solver.minimise import minimise
-from jax_blorc.solver.problem import Setup
 
 CHAIN, SERIES = 0.1 * np.diff(np.eye(16), axis=0), blorc.transforms.difference_filters(1, 0.1)
 BANK = blorc.transforms.dct_filters((3, 3), 0.1)
-
-
-class Ball(NamedTuple):
-    """The Euclidean norm of all the rows, which must have equal weights."""
-
-    weights: Any
-    smoothing: jax.Array
-    box = None
-
-    def with_weights(self, weights):
-        return self._replace(weights=weights)
-
-    def rescaled(self, factors, smoothing_factor=1.0):
-        return Ball(self.weights * factors, self.smoothing * smoothing_factor)
-
-    def project(self, dual):
-        return dual * jnp.minimum(self.weights / jnp.linalg.norm(dual, axis=1, keepdims=True), 1)
-
-    def is_free(self, dual):
-        return jnp.linalg.norm(dual, axis=1, keepdims=True) < (1 - 1e-12) * self.weights
-
-    def pattern(self, response, dual):
-        return SignPattern(self.is_free(dual), dual / self.weights)
-
-
-@pytest.mark.parametrize("max_iter", [40, 10_000], ids=["plain", "accelerated"])
-def test_admm_serves_a_penalty_that_is_no_box(rng, max_iter):
-    y, options = steps(rng, 2, 16)[1], blorc.Options(max_iter=max_iter)
-
-    @jax.jit
-    def solved(y):
-        setup = Setup.of(as_regularizer(CHAIN), Identity(), Ball(None, jnp.zeros(())))
-        return minimise(setup, options, y, jnp.full((2, 15), 3.0), None, diagnose=False).solution.x
-
-    x = cvxpy.Variable(16)
-    cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(x - y[0]) / 2 + 3 * cvxpy.norm2(CHAIN @ x))).solve(cvxpy.CLARABEL)
-    assert relative_error(solved(y)[0], x.value) < 1e-4 < 0.01 < relative_error(y[0], x.value)
 
 
 @pytest.mark.parametrize(
@@ -121,26 +77,60 @@ for W in (jnp.diff(jnp.eye(4), axis=0) / 2, blorc.Convolution(jnp.array([[-0.5, 
     subprocess.run([sys.executable, "-c", script, blorc.__path__[0]], cwd=tmp_path, check=True)
 
 
-def test_the_released_hooks_of_a_regularizer_are_called(rng):
-    called = set()
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Hooked(blorc.Regularizer):
+    """It still has two hooks that the solver no longer calls."""
 
-    @jax.tree_util.register_dataclass
-    @dataclasses.dataclass(frozen=True)
-    class Hooked(blorc.Regularizer):
-        weight: jax.Array
-        shape = (16,)
+    weight: jax.Array
+    shape = (16,)
 
-        def apply(self, x):
-            return self.weight * jnp.diff(x)
+    def apply(self, x):
+        return self.weight * jnp.diff(x)
 
-        def normalised(self):
-            called.add("normalised")
-            return Hooked(self.weight / self.weight / 2**0.5), jnp.full((1, 15), 2**0.5 * self.weight)
+    def squared_row_norms(self):
+        return jnp.full((1, 15), 2 * self.weight**2)
 
-        def shifted_system(self, A, like):
-            called.add("shifted_system")
-            return super().shifted_system(A, like)
+    def normalised(self):
+        return Hooked(self.weight / self.weight / 2**0.5), jnp.full((1, 15), 2**0.5 * self.weight)
 
+    def shifted_system(self, A, like):
+        return super().shifted_system(A, like)
+
+
+def test_a_regularizers_row_norms_set_the_width_of_the_smoothing(rng):
     y = steps(rng, 3, 16)[1]
-    np.testing.assert_allclose(blorc.denoise(Hooked(0.1), y), blorc.denoise(CHAIN, y), atol=1e-7)
-    assert called == {"normalised", "shifted_system"}
+    found = blorc.denoise(Hooked(0.1), y, options=blorc.Options(smoothing=0.5))
+    assert relative_error(found[0], cvxpy_minimiser(CHAIN, y[0], smoothing=0.5)) < 1e-6
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Haar(blorc.Regularizer):
+    """Orthonormal, and without its coarsest band."""
+
+    strength: jax.Array
+    shape = (64, 64)
+
+    def apply(self, x):
+        bands = []
+        for _ in range(3):
+            a, b, c, d = (x[..., row::2, column::2] / 2 for row in (0, 1) for column in (0, 1))
+            bands += [band.reshape(*x.shape[:-2], -1) for band in (a - b + c - d, a + b - c - d, a - b - c + d)]
+            x = a + b + c + d
+        return self.strength * jnp.concatenate(bands, axis=-1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_an_operator_with_only_apply_has_its_gradient_without_a_warning(rng, dtype):
+    y, unit = (100 + steps(rng, 64, 64)[1]).astype(dtype), Haar(np.ones((), dtype))
+
+    def thresholded(strength):
+        return y - unit.adjoint(jnp.clip(unit.apply(y.astype(float)), -strength, strength))
+
+    found, expected = (
+        jax.grad(lambda strength, solved=solved: jnp.sum((solved(strength) - 100.5) ** 2))(np.array(0.1, dtype))
+        for solved in (lambda strength: blorc.denoise(Haar(strength), y), thresholded)
+    )
+    assert float(found) == pytest.approx(float(expected), rel=5e-3)

@@ -129,8 +129,8 @@ def test_a_float32_program_for_an_accelerator(name):
 
 
 def test_these_checks_do_see_what_only_a_cpu_gets():
-    program = lowered(lambda y: blorc.denoise(TREND, y, options=QUIET), (LONG,), ("cpu",))
-    assert "f64>" in program and fft_lengths(program) == {good_length(LONG)}
+    program = lowered(lambda y: blorc.denoise(BANK, y, options=QUIET), (67, 67), ("cpu",))
+    assert "f64>" in program and fft_lengths(program) == {good_length(67)}
     assert longest_loop(lowered(lambda y: jax.lax.scan(lambda a, b: (a + b, a), 0.0, y), (LONG,))) == LONG
 
 

@@ -8,7 +8,8 @@ from references import convolution_matrix, cvxpy_minimiser, relative_error, step
 import jax_blorc as blorc
 from experiments.exactness.properties import reference
 from experiments.speed.solvers import make_matrix, make_pairs
-from jax_blorc.solver.cpu import kernels, newton
+from jax_blorc.solver.cpu import kernels
+from jax_blorc.solver.methods import sequence
 
 
 def solved_with_gradient(W, y, method):
@@ -57,11 +58,10 @@ def test_nearly_equal_rows_are_told_apart(rng, dtype):
         assert np.linalg.norm(solution.x - np.array(exact)) < 1e-6 * np.linalg.norm(y)
 
 
-def test_a_problem_that_leaves_x_free_stays_bounded_or_is_flagged(rng):
+def test_a_problem_that_leaves_x_free_stays_bounded(rng):
     A, y = rng.normal(size=(6, 12)), rng.normal(size=(10, 6))
     solution = blorc.solve(np.zeros((14, 12)), y, A=A)
-    assert (~solution.converged | (np.abs(solution.x @ A.T - y).max(axis=1) < 1e-6)).all()
-    assert solution.converged.any()
+    assert solution.converged.all() and np.abs(solution.x @ A.T - y).max() < 1e-6
 
 
 @pytest.mark.parametrize("smoothing", [0.0, 0.2])
@@ -78,7 +78,7 @@ def test_derivative_of_a_filter_bank_solves_the_written_out_system(rng, smoothin
 @pytest.mark.skipif(not kernels.HAS_KERNELS, reason="this release of JAX gets no pivoting")
 def test_pivoting_leaves_its_cycles(monkeypatch):
     """Taking the worst row each time, one signal in seven cycles here."""
-    monkeypatch.setattr(newton, "finish", lambda problem, start: start)
+    monkeypatch.setattr(sequence, "_in_groups", lambda finished, problem, start: start)
     W, (y, _) = make_matrix("ill_conditioned", 64), make_pairs(99, 64)
     solution = blorc.solve(W, y)
     assert solution.converged.all() and solution.iterations.max() > len(W)

@@ -108,7 +108,10 @@ def test_a_batch_solved_in_groups_keeps_its_order_and_its_bad_signal(rng):
         assert np.linalg.norm(solution.x[index] - exact) < 1e-6 * np.linalg.norm(y[index])
 
 
-def test_what_float64_cannot_resolve_is_flagged_or_right():
+def test_what_float64_can_resolve_is_right_and_the_rest_is_flagged():
     y, time = make_series(LENGTH), np.linspace(-1, 1, LENGTH)
-    solution = blorc.solve(blorc.Convolution(differences(6, 1e25)), y)
-    assert not solution.converged or relative_error(solution.x, np.polyval(np.polyfit(time, y, 5), time)) < 1e-6
+    for order, can_be_resolved in ((2, True), (3, True), (6, False)):
+        taps = np.pad(1e25 * np.diff(np.eye(order + 1), order, axis=0), ((0, 0), (0, 6 - order)))
+        solution = blorc.solve(blorc.Convolution(taps), y)
+        is_right = relative_error(solution.x, np.polyval(np.polyfit(time, y, order - 1), time)) < 1e-6
+        assert solution.converged == is_right == can_be_resolved

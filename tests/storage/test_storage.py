@@ -77,6 +77,14 @@ def test_version_4_holds_maps_for_frames():
     np.testing.assert_allclose(restored, np.load(FIXTURES / "model-v4-frames-result.npy"), atol=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["groups", "stack"])
+def test_a_released_model_with_groups_and_a_budget_denoises_as_it_did(name):
+    with np.load(FIXTURES / "results-v4-composite.npz") as results:
+        restored = blorc.load(FIXTURES / f"model-v4-{name}.npz")(results["y"], 0.1)
+        np.testing.assert_allclose(restored, results[name], atol=5e-4)
+
+
 def test_version_5_adds_zero_mean():
     old, new = (blorc.load(FIXTURES / f"model-v{version}.npz").W for version in (1, 5))
     assert not old.zero_mean and new.zero_mean

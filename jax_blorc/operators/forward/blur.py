@@ -50,10 +50,6 @@ class Blur(ForwardModel):
         its kernel."""
         return FFT_ROOM * np.size(self.kernel) if type(self) is Blur else None
 
-    @property
-    def is_below_spectrum(self) -> bool:
-        return type(self) is Blur
-
     def apply(self, x: Array) -> Array:
         # The samples of a periodic convolution that have not wrapped are the valid ones.
         inside = (slice(before, -after or None) for before, after in self.margins)

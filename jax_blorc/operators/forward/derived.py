@@ -10,6 +10,7 @@ from jax import Array
 from jax_blorc.numerics.arrays import Shape
 from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.forward.hooks import Curvature
+from jax_blorc.operators.forward.mask import times_mask
 
 
 class Derived(ForwardModel):
@@ -131,17 +132,17 @@ class Tied(Derived):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Thinned(Derived):
-    """`A` with only the measurements that are `kept`."""
+class Weighted(Derived):
+    """`A` with a factor on each measurement. Flags keep it or drop it."""
 
     A: ForwardModel
-    kept: Array
+    factors: Array
 
     def apply(self, x: Array) -> Array:
-        return self._thinned(self.A.apply(x))
+        return self._weighted(self.A.apply(x))
 
     def adjoint(self, y: Array) -> Array:
-        return self.A.adjoint(self._thinned(y))
+        return self.A.adjoint(self._weighted(y))
 
     def shapes(self, data: Shape, rank: int, dtype: Any) -> tuple[Shape, Shape]:
         return self.A.shapes(data, rank, dtype)
@@ -149,5 +150,5 @@ class Thinned(Derived):
     def nearest_spectrum(self, shape: Shape) -> Array | None:
         return self.A.nearest_spectrum(shape)
 
-    def _thinned(self, y: Array) -> Array:
-        return jnp.where(jnp.broadcast_to(self.kept, y.shape), y, 0)
+    def _weighted(self, y: Array) -> Array:
+        return times_mask(self.factors, y)

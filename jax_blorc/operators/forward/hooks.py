@@ -87,22 +87,6 @@ class StructureHooks(DataHooks):
         """Whether each row of A has at most one entry."""
         return self.any_size
 
-    @property
-    def real_matrix(self) -> Array | None:
-        """A itself, if it is held as a dense matrix of real numbers."""
-        return None
-
-    @property
-    def is_real_matrix(self) -> bool:
-        """Whether it is a real matrix, dense or sparse, and so has the two methods below."""
-        return False
-
-    def column_norms(self) -> Array:
-        raise NotImplementedError
-
-    def with_columns_scaled(self, factors: Array) -> Any:
-        raise NotImplementedError
-
     def normal(self, x: Array) -> Array:
         """AᵀAx, which is the bulk of the work where conjugate gradients run."""
         return self.adjoint(self.apply(x))
@@ -118,11 +102,6 @@ class StructureHooks(DataHooks):
     def nearest_spectrum(self, shape: Shape) -> Array | None:
         """Those of a periodic convolution that is close to AᵀA. It preconditions the shifted solve of filters."""
         return self.spectrum(shape)
-
-    @property
-    def is_below_spectrum(self) -> bool:
-        """Whether AᵀA is known to be at most `nearest_spectrum`, or without one, the `curvature`'s gain."""
-        return self.isometric
 
     def edge_factors(self, shape: Shape, inverse: Array) -> tuple[Array, ...]:
         """What `precondition` needs besides `inverse`, where AᵀA departs from `nearest_spectrum` at its edges."""

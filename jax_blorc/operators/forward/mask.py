@@ -70,10 +70,6 @@ class Mask(ForwardModel):
     def summands(self) -> int | None:
         return 1 if type(self) is Mask else None
 
-    @property
-    def is_below_spectrum(self) -> bool:
-        return type(self) is Mask
-
     def apply(self, x: Array) -> Array:
         return times_mask(self.observed, x)
 

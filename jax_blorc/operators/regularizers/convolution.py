@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jax_blorc.numerics.arrays import Shape, as_floats
-from jax_blorc.numerics.batch import each, ratio, safe_norm, signal_axes, transposed
+from jax_blorc.numerics.batch import signal_axes, transposed
 from jax_blorc.operators.regularizers.base import Regularizer
 from jax_blorc.operators.regularizers.periodic import Periodic, correlate
 
@@ -77,10 +77,6 @@ class Convolution(Regularizer):
         taps = self.filter_shape
         shape = tuple(size + tap - 1 for size, tap in zip(u.shape[-len(taps) :], taps, strict=True))
         return transposed(self.apply, u, len(taps) + 1, shape)
-
-    def normalised(self) -> tuple["Convolution", Array]:
-        norms = each(safe_norm(self.as_used), self.filters)
-        return Convolution(ratio(self.filters, norms), self.zero_mean), norms[None]
 
     def kernels(self) -> np.ndarray:
         """The filters as they are used, in NumPy."""

@@ -1,4 +1,4 @@
-"""The W of a lasso. Users pass it as a matrix, and it is recognised if its numbers are known."""
+"""The W of a lasso, and the identity, which bounds have."""
 
 import dataclasses
 from typing import Any
@@ -9,20 +9,17 @@ import numpy as np
 from jax import Array
 
 from jax_blorc.numerics.arrays import Shape, as_floats, is_known
-from jax_blorc.operators.forward.base import ForwardModel
-from jax_blorc.operators.regularizers.base import Regularizer
-from jax_blorc.operators.systems.ridge import RidgeSystem
+from jax_blorc.operators.regularizers.linear_map import LinearMap
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Diagonal(Regularizer):
-    """For a problem whose A is a real, dense matrix."""
+class Diagonal(LinearMap):
+    """Users pass it as a matrix, which is recognised if its numbers are known."""
 
     entries: Array
 
-    any_precision = may_pick_entries = True
-    summands = 1
+    structure, any_precision, summands = "diagonal", True, 1
 
     @classmethod
     def of(cls, value: Any) -> "Diagonal | None":
@@ -57,15 +54,41 @@ class Diagonal(Regularizer):
     def squared_row_norms(self) -> Array:
         return self.entries[None] ** 2
 
-    def normalised(self) -> tuple["Diagonal", Array]:
-        """A row of zeros becomes a unit row without weight, so that WᵀW = I."""
-        return Diagonal(jnp.where(self.entries < 0, -1, jnp.ones_like(self.entries))), jnp.abs(self.entries)[None]
+    def row_norms(self) -> Array:
+        return jnp.abs(self.entries)[None]
 
-    def with_rows_scaled(self, factors: Array) -> "Diagonal":
-        return Diagonal(self.entries * factors[0])
+    def with_unit_rows(self) -> LinearMap:
+        """Exactly, so that WᵀW = I. A row of zeros gets a one, and needs a weight of zero."""
+        return Diagonal(jnp.where(self.entries < 0, -1, jnp.ones_like(self.entries)))
 
     def with_columns_scaled(self, factors: Array) -> "Diagonal":
         return Diagonal(self.entries * factors)
 
-    def shifted_system(self, A: ForwardModel, like: Array) -> RidgeSystem:
-        return RidgeSystem.of_matrix(self, A, like)
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Samples(LinearMap):
+    """The identity."""
+
+    shape: Shape = dataclasses.field(metadata={"static": True})
+
+    structure, any_precision, summands = "diagonal", True, 1
+
+    @property
+    def output_shape(self) -> Shape:
+        return self.shape
+
+    def apply(self, x: Array) -> Array:
+        return x
+
+    def adjoint(self, u: Array) -> Array:
+        return u
+
+    def row_norms(self) -> Array:
+        return jnp.ones((1,) * (1 + len(self.shape)), jnp.float32)
+
+    def with_unit_rows(self) -> LinearMap:
+        return self
+
+    def with_columns_scaled(self, factors: Array) -> Diagonal:
+        return Diagonal(factors)

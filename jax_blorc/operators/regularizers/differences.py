@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_blorc.numerics.arrays import Shape, as_floats, broadcast
-from jax_blorc.numerics.batch import each, ratio, transposed
+from jax_blorc.numerics.arrays import Shape, as_floats
+from jax_blorc.numerics.batch import each, transposed
 from jax_blorc.operators.regularizers.base import Regularizer
 from jax_blorc.operators.regularizers.periodic import Periodic
 
@@ -63,15 +63,12 @@ class Differences(Regularizer):
             raise ValueError(f"x has shape {x.shape}, but needs at least {self.axes} axes for {self.described()}.")
         batch, shape = x.shape[: -self.axes], x.shape[-self.axes :]
         fitted = self.fitted(shape)
-        return fitted.masked(fitted.apply(x.reshape(-1, *shape))).reshape(batch + fitted.output_shape)
+        return jnp.where(fitted.row_mask()[None], fitted.apply(x.reshape(-1, *shape)), 0).reshape(
+            batch + fitted.output_shape
+        )
 
     def adjoint(self, u: Array) -> Array:
         return transposed(self.apply, u, self.axes + 1, u.shape[-self.axes :])
-
-    def normalised(self) -> tuple["Differences", Array]:
-        norms = jnp.sqrt(2) * jnp.abs(self.weight)
-        for_rows = jnp.broadcast_to(norms, self.axes).reshape(1, -1, *(1,) * self.axes)
-        return Differences(ratio(self.weight, norms), self.axes), for_rows
 
     def as_filters(self) -> Array:
         unit = jnp.asarray(unit_differences(self.axes), self.weight.dtype)
@@ -90,26 +87,8 @@ class FittedDifferences(Periodic):
     def row_means(self) -> None:
         """Its weight cannot change them."""
 
-    def masked(self, rows: Array) -> Array:
+    def row_mask(self) -> Array:
         def inside(axis: int) -> Array:
             return jax.lax.broadcasted_iota(jnp.int32, self.shape, axis) < self.shape[axis] - 1
 
-        kept = jnp.stack([inside(axis) for axis in range(len(self.shape))])
-        return jnp.where(jnp.broadcast_to(kept, rows.shape), rows, 0)
-
-    def weights_for_rows(self, weights: Array, batch: Shape) -> Array:
-        """Weights that are shaped like x serve every direction."""
-        axes, given = len(self.shape), weights.shape
-        if 0 < weights.ndim - axes <= len(batch) and max(given[:-axes]) > 1 and _fits(given, batch + self.shape):
-            if axes > 1 and _fits(given, batch + self.output_shape):
-                raise ValueError(
-                    f"weights of shape {given} fit both x, of shape {batch + self.shape}, and Wx, of shape "
-                    f"{batch + self.output_shape}. Give them all {len(batch) + axes + 1} axes of Wx: "
-                    f"jnp.expand_dims(weights, {-axes - 1}) stands for one weight for all directions."
-                )
-            weights = jnp.expand_dims(weights, -axes - 1)
-        return self.masked(broadcast("weights", weights, batch + self.output_shape, "the shape of x or of Wx,"))
-
-
-def _fits(shape: Shape, target: Shape) -> bool:
-    return all(size in (1, wanted) for size, wanted in zip(shape[::-1], target[::-1], strict=False))
+        return jnp.stack([inside(axis) for axis in range(len(self.shape))])

@@ -7,12 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_blorc.numerics.arrays import Shape
-from jax_blorc.numerics.batch import each, ratio, safe_norm, signal_axes, summed
-from jax_blorc.numerics.hints import stored, together
-from jax_blorc.operators.forward.base import ForwardModel
-from jax_blorc.operators.regularizers.base import Regularizer
+from jax_blorc.numerics.batch import each, safe_norm, signal_axes, summed
+from jax_blorc.numerics.hints import stored
+from jax_blorc.operators.regularizers.linear_map import LinearMap
 from jax_blorc.operators.regularizers.shifts import rolled_sum, tap_slices, times_bank, windows, wrapped
-from jax_blorc.operators.systems.spectral import SpectralSystem
 
 # In a whole bank. Up to this many, a sum of shifted copies beats a matrix product.
 FEW_TAPS = 16  # Fitted on filter problems.
@@ -32,7 +30,7 @@ def correlate(filters: Array, x: Array) -> Array:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Periodic(Regularizer):
+class Periodic(LinearMap):
     """A filter bank that wraps round the edges, so that the FFT diagonalises WᵀW.
 
     The solver gives the wrapped rows a weight of zero, which leaves the "valid" problem.
@@ -42,7 +40,7 @@ class Periodic(Regularizer):
     shape: Shape = dataclasses.field(metadata={"static": True})
     has_fixed_means: bool = dataclasses.field(default=False, metadata={"static": True})  # Which no gradient can change.
 
-    any_precision = True
+    structure, any_precision = "periodic", True
 
     @property
     def output_shape(self) -> Shape:
@@ -60,10 +58,6 @@ class Periodic(Regularizer):
         return _differentiable_adjoint(self.filters, u)
 
     @property
-    def periodic_filters(self) -> Array:
-        return self.filters
-
-    @property
     def band_count(self) -> int | None:
         return len(self.filters) if len(self.shape) == 1 else None
 
@@ -73,25 +67,11 @@ class Periodic(Regularizer):
     def along_band(self, rows: Array) -> Array:
         return rows
 
-    @property
-    def may_pick_entries(self) -> bool:
-        return max(self.filters.shape[1:]) == 1
-
-    def enlarged(self, shape: Shape) -> "Periodic":
-        return Periodic(self.filters, shape, self.has_fixed_means)
-
     def squared_row_norms(self) -> Array:
         return jnp.sum(self.filters**2, axis=signal_axes(self.filters), keepdims=True)[None]
 
-    def normalised(self) -> tuple["Periodic", Array]:
-        norms = each(safe_norm(self.filters), self.filters)
-        factors = ratio(1.0, norms)
-        if self.filters.dtype == jnp.float64:
-            # A short factor scales short taps exactly, so that differences still cancel a polynomial exactly.
-            factors = lax.reduce_precision(factors, exponent_bits=11, mantissa_bits=28)
-            norms = ratio(1.0, factors)
-        factors, norms = together((factors, norms))
-        return self.with_rows_scaled(factors[None]), norms[None]
+    def row_norms(self) -> Array:
+        return each(safe_norm(self.filters), self.filters)[None]
 
     def with_rows_scaled(self, factors: Array) -> "Periodic":
         return Periodic(factors[0] * self.filters, self.shape)
@@ -105,9 +85,6 @@ class Periodic(Regularizer):
     @property
     def summands(self) -> int:
         return self.filters.size
-
-    def shifted_system(self, A: ForwardModel, like: Array) -> SpectralSystem:
-        return SpectralSystem.of_filters(self, self.filters, A, like)
 
 
 # A solve has many of these products, and under `jit` each is traced once.

@@ -9,11 +9,12 @@ from jax import Array, lax
 from jax_blorc.numerics.arrays import Shape
 from jax_blorc.numerics.batch import basis, matmul
 from jax_blorc.operators.regularizers.base import Regularizer
+from jax_blorc.operators.regularizers.linear_map import LinearMap
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Tabulated(Regularizer):
+class Tabulated(LinearMap):
     """It takes batches with one leading axis."""
 
     columns: Array  # (samples, *output_shape)
@@ -32,6 +33,3 @@ class Tabulated(Regularizer):
 
     def adjoint(self, u: Array) -> Array:
         return matmul(lax.collapse(u, 1), lax.collapse(self.columns, 1).T).reshape(len(u), *self.shape)
-
-    def with_rows_scaled(self, factors: Array) -> "Tabulated":
-        return Tabulated(self.columns * factors, self.shape)

@@ -12,12 +12,12 @@ from jax_blorc.numerics.arrays import Shape, as_floats, broadcast, is_known
 from jax_blorc.numerics.batch import ratio
 from jax_blorc.numerics.compensated import Pair
 from jax_blorc.numerics.times import as_sample_times
-from jax_blorc.operators.regularizers.base import Regularizer
+from jax_blorc.operators.regularizers.linear_map import LinearMap
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Trend(Regularizer):
+class Trend(LinearMap):
     """Takes the differences of neighbours and multiplies them by `factors[0]`, and so on for each of the `factors`.
 
     Multiplied out, its rows would be rounded one by one, and no longer cancel a polynomial. In this form they do.
@@ -60,13 +60,11 @@ class Trend(Regularizer):
 
     @property
     def batch_shape(self) -> Shape:
+        """The leading axes of its arrays, if each signal has its own times."""
         return self.factors[0].shape[:-1]
 
     def described(self) -> str:
         return f"a trend at {self.shape[0]} times"
-
-    def tied(self) -> tuple["Trend", Array] | None:
-        return None if self.ties is None else (Trend(self.factors), self.ties)
 
     def apply(self, x: Any) -> Any:
         """Samples at one time count as their mean."""
@@ -94,11 +92,10 @@ class Trend(Regularizer):
     def squared_row_norms(self) -> Array:
         return jnp.sum(self._entries() ** 2, axis=0)[None]
 
-    def normalised(self) -> tuple["Trend", Array]:
+    def row_norms(self) -> Array:
         entries = self._entries()
         largest = jnp.max(jnp.abs(entries), axis=0, keepdims=True)
-        norms = largest * jnp.sqrt(jnp.sum(ratio(entries, largest) ** 2, axis=0, keepdims=True))
-        return self.with_rows_scaled(ratio(1.0, norms)), norms
+        return largest * jnp.sqrt(jnp.sum(ratio(entries, largest) ** 2, axis=0, keepdims=True))
 
     def with_rows_scaled(self, factors: Array) -> "Trend":
         return Trend((*self.factors[:-1], self.factors[-1] * factors[0]), self.ties)

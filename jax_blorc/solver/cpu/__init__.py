@@ -2,19 +2,8 @@
 
 from jax_blorc.solver.cpu import lowering
 from jax_blorc.solver.cpu.dispatch import by_platform
-from jax_blorc.solver.cpu.newton import ADMMThenNewton
 from jax_blorc.solver.cpu.pivoting import Pivoting
-from jax_blorc.solver.cpu.schedule import Schedule, can_have_float64, run_composite
-from jax_blorc.solver.cpu.serial_band import banded_newton_system, interior_point
+from jax_blorc.solver.cpu.schedule import scheduled, signals_at_once
+from jax_blorc.solver.cpu.serial_band import banded_system
 
-__all__ = [
-    "ADMMThenNewton",
-    "Pivoting",
-    "Schedule",
-    "banded_newton_system",
-    "by_platform",
-    "can_have_float64",
-    "interior_point",
-    "lowering",
-    "run_composite",
-]
+__all__ = ["Pivoting", "banded_system", "by_platform", "lowering", "scheduled", "signals_at_once"]

@@ -7,11 +7,9 @@ from jax import Array, lax
 
 from jax_blorc.numerics.givens import Triangle, rotate_in
 from jax_blorc.numerics.loops import varying_like
-from jax_blorc.solver.composite.systems import BandedNewtonSystem
 from jax_blorc.solver.cpu import kernels
 from jax_blorc.solver.cpu.kernels import one_kernel
-from jax_blorc.solver.methods.barrier.banded import BandedSystem
-from jax_blorc.solver.methods.barrier.interior import InteriorPoint
+from jax_blorc.solver.systems.banded import BandedSystem
 
 
 class SerialBand(NamedTuple):
@@ -33,24 +31,8 @@ class SerialSystem(BandedSystem):
     band = SerialBand
 
 
-class WideInteriorPoint(InteriorPoint):
-    needs_float64 = finishes = True
-
-
-class SerialInteriorPoint(WideInteriorPoint):
-    system_type = SerialSystem
-
-
-class SerialNewtonSystem(BandedNewtonSystem):
-    band = SerialBand
-
-
-def banded_newton_system() -> type[BandedNewtonSystem]:
-    return SerialNewtonSystem if kernels.HAS_KERNELS else BandedNewtonSystem
-
-
-def interior_point() -> type[InteriorPoint]:
-    return SerialInteriorPoint if kernels.HAS_KERNELS else WideInteriorPoint
+def banded_system() -> type[BandedSystem]:
+    return SerialSystem if kernels.HAS_KERNELS else BandedSystem
 
 
 @one_kernel

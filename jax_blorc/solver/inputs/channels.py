@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jax_blorc.numerics.arrays import Shape
+from jax_blorc.operators.combined import Stacked
 from jax_blorc.operators.regularizers.base import Regularizer
 
 
@@ -52,8 +53,8 @@ class Channels:
         """From one weight for each channel, or from weights that are broadcast against y."""
         if weights is None:
             return None
-        if isinstance(weights, tuple):
-            return tuple(self.for_rows(own, part.W) for own, part in zip(weights, W.penalty_parts(), strict=True))
+        if isinstance(W, Stacked) and isinstance(weights, tuple):
+            return tuple(map(self.for_rows, weights, W.parts))
         if weights.ndim == 1:
             if len(weights) not in (1, self.shape[self.axis]):
                 raise ValueError(f"There are {len(weights)} weights, but {self.shape[self.axis]} channels.")

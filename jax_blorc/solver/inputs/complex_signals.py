@@ -1,27 +1,33 @@
 """Solve for a complex x through its real and imaginary parts, each with the same W."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.parts import EachPart, OnParts, merged, split
-from jax_blorc.operators.regularizers.base import Regularizer
 from jax_blorc.solver.inputs.arguments import Signals
+from jax_blorc.solver.objective import Operators
 from jax_blorc.solver.options import Solution, Status
 
-# From W, A, the signals and the number of their batch axes.
-RealSolve = Callable[[Regularizer, ForwardModel, Signals, int], Solution]
+# From the operators, the signals and the number of their batch axes.
+RealSolve = Callable[[Operators, Signals, int], Solution]
 
 
-def solve_apart(solve: RealSolve, W: Regularizer, A: ForwardModel, signals: Signals, axis: int) -> Solution:
-    """A real A leaves two real problems, which join the batch as its last `axis`."""
-    own_arrays = jax.tree.map(lambda own: jnp.stack([own, own], axis), signals.own_arrays)
-    parts = _with_parts(signals, axis)._replace(y=split(signals.y, axis), own_arrays=own_arrays)
-    found = solve(W, A, parts, axis + 1)
+def solve_complex(solve: RealSolve, operators: Operators, signals: Signals, axis: int) -> Solution:
+    """A real A and ℓ1 leave two real problems, which join the batch as its last `axis`. All else is one."""
+    weights = tuple(split(own, axis) if jnp.iscomplexobj(own) else _twice(own, axis) for own in signals.weights)
+    signals = signals._replace(
+        weights=weights, warm_start=jax.tree.map(lambda start: split(start, axis), signals.warm_start)
+    )
+    if (both := on_both_parts(operators)) is not None:
+        return _as_complex(solve(both, signals, axis), axis)
+    own_arrays, datafit = jax.tree.map(lambda own: _twice(own, axis), (signals.own_arrays, signals.datafit))
+    found = solve(
+        operators, signals._replace(y=split(signals.y, axis), own_arrays=own_arrays, datafit=datafit), axis + 1
+    )
     found = found._replace(
         iterations=jnp.max(found.iterations, axis),
         converged=jnp.all(found.converged, axis),
@@ -31,36 +37,23 @@ def solve_apart(solve: RealSolve, W: Regularizer, A: ForwardModel, signals: Sign
     return _as_complex(found, axis)
 
 
-def solve_together(solve: RealSolve, W: Regularizer, A: ForwardModel, signals: Signals, axis: int) -> Solution:
-    """A complex A makes one real problem of twice the size."""
-    (both, on_parts), batch = on_both_parts(W, A), signals.y.shape[:axis]
-    parts = _with_parts(signals, axis)
-    rows, warm = batch + both.valid_shape, parts.warm_start
-    if warm is not None:
-        warm = warm._replace(x=warm.x.reshape(batch + both.shape), dual=warm.dual.reshape(rows))
-    parts = parts._replace(weights=parts.weights.reshape(rows), warm_start=warm)
-    found = solve(both, on_parts, parts, axis)
-    dual, sign = (own.reshape(*batch, 2, *W.valid_shape) for own in (found.dual, found.sign))
-    return _as_complex(found._replace(x=found.x.reshape(*batch, 2, *W.shape), dual=dual, sign=sign), axis)
+def on_both_parts(operators: Operators) -> Operators | None:
+    """None if the parts can be solved apart."""
+    is_real = not operators.A.returns_complex(operators.shape, operators.smoothing.dtype)
+    if is_real and all(part.kind == "l1" for part in operators.parts):
+        return None
+    parts = tuple(dataclasses.replace(part, K=EachPart(part.K)) for part in operators.parts)
+    return operators._replace(parts=parts, A=OnParts(operators.A, operators.shape, is_real))
 
 
-def on_both_parts(W: Regularizer, A: ForwardModel) -> tuple[Regularizer, ForwardModel]:
-    both = W.doubled() or EachPart(W)
-    return both, OnParts(A, both.shape, tuple(W.shape))
-
-
-def _with_parts(signals: Signals, axis: int) -> Signals:
-    """Real weights serve both parts."""
-    weights = signals.weights
-    return signals._replace(
-        weights=split(weights, axis) if jnp.iscomplexobj(weights) else jnp.stack([weights, weights], axis),
-        warm_start=jax.tree.map(lambda start: split(start, axis), signals.warm_start),
-    )
+def _twice(values: Array, axis: int) -> Array:
+    return jnp.stack([values, values], axis)
 
 
 def _as_complex(found: Solution, axis: int) -> Solution:
-    def whole(parts: Array) -> Any:
+    def whole(parts: Array) -> Array:
         invalid = jnp.expand_dims(found.status == Status.INVALID_INPUT, range(axis, parts.ndim))
         return merged(jnp.where(invalid, jnp.nan, parts), axis)
 
-    return found._replace(x=whole(found.x), dual=whole(found.dual), sign=merged(found.sign.astype(found.x.dtype), axis))
+    sign = jax.tree.map(lambda parts: merged(parts.astype(found.x.dtype), axis), found.sign)
+    return found._replace(x=whole(found.x), dual=jax.tree.map(whole, found.dual), sign=sign)

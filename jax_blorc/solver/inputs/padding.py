@@ -11,10 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_blorc.numerics.arrays import Shape
-from jax_blorc.operators.forward.base import ForwardModel
-from jax_blorc.operators.regularizers.base import Regularizer
+from jax_blorc.operators.regularizers.periodic import Periodic
 from jax_blorc.solver.inputs.arguments import Signals
+from jax_blorc.solver.methods.admm import PLAIN_BUDGET
+from jax_blorc.solver.objective import Data, Operators
 from jax_blorc.solver.options import Options
+from jax_blorc.solver.parts import Part
 from jax_blorc.solver.precision import stops_early
 
 GOOD_FACTORS = (2, 3, 5, 7)
@@ -31,13 +33,18 @@ def good_length(length: int) -> int:
     return length if length <= SHORT else next(filter(is_good, itertools.count(length)))
 
 
-def at_good_lengths(W: Regularizer, A: ForwardModel, options: Options) -> Regularizer:
-    """W for the enlarged signals, or W itself."""
+def at_good_lengths(operators: Operators, data: Data, options: Options) -> Operators:
+    """Those for the enlarged signals, or the same object. Only least squares with ℓ1 is enlarged."""
+    (part, *others), shape = operators.parts, tuple(map(good_length, operators.shape))
+    is_l1 = part.kind == "l1" and not others and data.datafit is None and all(side is None for side in data.bounds)
+    if not (is_l1 and isinstance(part.K, Periodic) and operators.A.any_size) or shape == operators.shape:
+        return operators
+    if len(shape) == 1 and options.max_iter > PLAIN_BUDGET and not options.is_admm_alone:  # A band needs no FFT.
+        return operators
     # An iteration that stops early does depend on the padding, and a CPU's FFT has no need of it.
-    if not A.any_size or (stops_early(options) and jax.default_backend() == "cpu" and not options.is_portable):
-        return W
-    shape = tuple(map(good_length, W.shape))
-    return W if shape == tuple(W.shape) else W.enlarged(shape) or W
+    if stops_early(options) and jax.default_backend() == "cpu" and not options.is_portable:
+        return operators
+    return operators._replace(parts=(Part(Periodic(part.K.filters, shape, part.K.has_fixed_means)),))
 
 
 def padded(signals: Signals, shape: Shape) -> Signals:

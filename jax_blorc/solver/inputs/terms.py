@@ -10,10 +10,9 @@ from jax import Array
 
 from jax_blorc.datafits import Datafit, Quadratic
 from jax_blorc.numerics.arrays import Shape, as_floats, broadcast, is_known, opaque
-from jax_blorc.numerics.batch import everywhere
+from jax_blorc.operators.combined import Penalised, Stacked
 from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.regularizers.base import Regularizer
-from jax_blorc.operators.regularizers.part import Part
 
 Bounds = tuple[Array | None, Array | None]
 NO_BOUNDS: Bounds = (None, None)
@@ -21,7 +20,7 @@ NO_BOUNDS: Bounds = (None, None)
 
 def is_composite(W: Regularizer, bounds: Bounds, datafit: Datafit | None) -> bool:
     """Whether the problem is more than least squares with ‖Wx‖₁."""
-    return not W.is_plain or datafit is not None or any(side is not None for side in bounds)
+    return isinstance(W, Penalised | Stacked) or datafit is not None or any(side is not None for side in bounds)
 
 
 def as_bounds(bounds: Any) -> Bounds:
@@ -74,46 +73,28 @@ def check_datafit(datafit: Datafit | None, y: Array, A: ForwardModel) -> None:
         return
     with jax.ensure_compile_time_eval():
         y = A.measured(y).real.astype(float)
-        for rule, kept in _requirements(for_samples(datafit, y.shape, float), y).items():
+        for rule, kept in requirements(for_samples(datafit, y.shape, float), y).items():
             if is_known((kept, y)):
                 kept = kept | ~jnp.isfinite(y)  # A NaN spoils only its own signal.
             if is_known(kept) and not np.all(kept):
                 raise ValueError(f"{type(datafit).__name__}: {rule}.")
 
 
-def fitted(bounds: Bounds, datafit: Datafit | None, y: Array, shape: Shape, is_complex: bool) -> tuple[Bounds, Datafit]:
+def fitted(bounds: Bounds, datafit: Datafit | None, y: Array, shape: Shape, is_complex: bool) -> tuple[Bounds, Any]:
     """`shape` is that of all x, and y has its working dtype."""
-    datafit, dtype = datafit or Quadratic(), y.real.dtype
+    dtype = y.real.dtype
     if is_complex and any(side is not None for side in bounds):
         raise TypeError("x is complex here, and has no order. Leave out bounds, or use Fourier, whose x is real.")
-    if jnp.iscomplexobj(y) and not datafit.takes_complex:
+    if datafit is not None and jnp.iscomplexobj(y) and not datafit.takes_complex:
         raise TypeError(
             f"{type(datafit).__name__} needs real data and a real A. For complex ones, use Quadratic or Huber."
         )
     bounds, datafit = opaque((bounds, datafit))
     bounds = jax.tree.map(lambda side: broadcast("A bound", side.astype(dtype), shape, "the shape of x,"), bounds)
-    return bounds, for_samples(datafit, y.shape, dtype)
+    return bounds, datafit and for_samples(datafit, y.shape, dtype)
 
 
-def validity(y: Array, datafit: Datafit, bounds: Bounds) -> Array:
-    """For each signal."""
-    lower, upper = (none if side is None else side for side, none in zip(bounds, (-jnp.inf, jnp.inf), strict=True))
-    valid = jnp.ones_like(y, bool, shape=y.shape[:1])
-    if any(side is not None for side in bounds):
-        valid &= everywhere(jnp.less_equal(lower, upper) & (lower < jnp.inf) & (upper > -jnp.inf))
-    for kept in (*_requirements(datafit, y).values(), *map(jnp.isfinite, jax.tree.leaves(datafit))):
-        valid &= everywhere(jnp.broadcast_to(kept, y.shape))
-    return valid
-
-
-def has_whole_groups(part: Part, weights: Array) -> Array:
-    """For each signal, whether the weights of each group are all infinite or all finite, apart from those of zero."""
-    kinds = weights == jnp.inf, (weights > 0) & (weights < jnp.inf)
-    infinite, finite = (part.group_sums(own.astype(weights.dtype)) for own in kinds)
-    return everywhere((infinite == 0) | (finite == 0))
-
-
-def _requirements(datafit: Datafit, y: Array) -> dict[str, Array]:
+def requirements(datafit: Datafit, y: Array) -> dict[str, Array]:
     return {"weights must be ≥ 0": datafit.weights >= 0} | datafit.requirements(y)
 
 

@@ -7,8 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_blorc.numerics.arrays import broadcast
+from jax_blorc.operators.regularizers.base import Regularizer
+from jax_blorc.operators.regularizers.trend import Trend
 from jax_blorc.solver.inputs.terms import Bounds
 from jax_blorc.solver.options import WarmStart
+
+
+def untied(W: Regularizer) -> tuple[Trend, Array] | None:
+    """If samples share unknowns or are out of order: the W for those unknowns, and each sample's index there."""
+    return (Trend(W.factors), W.ties) if isinstance(W, Trend) and W.ties is not None else None
 
 
 def for_distinct_times(ties: Array, count: int, bounds: Bounds, warm: WarmStart | None) -> tuple[Any, Any]:

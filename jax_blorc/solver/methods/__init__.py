@@ -1,1 +1,1 @@
-"""Ways to solve the standard problem, on any device. Start at `base.py`, then `admm.py`."""
+"""The algorithms for the standard problem. Start at `admm.py`; `sequence.py` runs those of a plan in turn."""

@@ -1,4 +1,4 @@
-"""What every method is: a start, a step and a test under one loop, and a way to solve the derivative's system."""
+"""What every method is: a start, a step and a test under one loop."""
 
 import abc
 from typing import Any, ClassVar
@@ -6,18 +6,24 @@ from typing import Any, ClassVar
 from jax import Array
 
 from jax_blorc.numerics.loops import iterate
-from jax_blorc.solver.problem import Candidate, Problem
+from jax_blorc.solver.problem import Candidate, Problem, Warm
 
 
-class Iteration(abc.ABC):
+class Method(abc.ABC):
     """An algorithm for one `Problem`. The object never changes; all that does is in the state, a pytree."""
+
+    name: ClassVar[str]
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
 
+    @classmethod
+    def step_limit(cls, problem: Problem) -> int:
+        """Several times what any solve needs that can converge."""
+        return problem.max_iter
+
     @abc.abstractmethod
-    def init(self, start: Any) -> Any:
-        """The first state. For a `Method`, `start` is a `Warm` or None."""
+    def init(self, start: Warm | None) -> Any: ...
 
     @abc.abstractmethod
     def step(self, state: Any) -> Any: ...
@@ -29,19 +35,18 @@ class Iteration(abc.ABC):
     @abc.abstractmethod
     def result(self, state: Any) -> Candidate: ...
 
-    def run(self, start: Any = None) -> Candidate:
+    def run(self, start: Warm | None = None) -> Candidate:
         return self.result(iterate(self.unfinished, self.step, self.init(start), self.problem.linear))
 
 
-class Method(Iteration):
-    """One of those among which `solver/choice.py` chooses."""
+class Start(abc.ABC):
+    """A cheap iteration that gives ADMM its start. It need not converge: only ADMM judges its result."""
 
-    name: ClassVar[str]
-    needs_float64: ClassVar[bool] = False  # Whether it works with the square of W's condition.
-    compensates: ClassVar[bool] = False  # Whether in float32 it always needs `Problem.compensated`.
-    finishes: ClassVar[bool] = False  # Whether a direct method makes a fine tolerance cost little more.
-    tests_steps: ClassVar[bool] = False  # Whether `tol` limits the length of a Newton step, and not a residual.
+    resumes: ClassVar[bool]  # Whether it can use a warm start. If not, it runs only from cold.
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
 
     @abc.abstractmethod
-    def solve_linear(self) -> Candidate:
-        """`run` for a `linearised` penalty, which makes the problem the derivative's linear system."""
+    def run(self, start: Warm | None) -> tuple[Warm, Array]:
+        """The start, and the iterations of ADMM for which it counts."""

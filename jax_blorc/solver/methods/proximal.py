@@ -11,6 +11,7 @@ from jax import Array
 
 from jax_blorc.numerics.batch import anywhere, choose, each, norms, ratio, totals
 from jax_blorc.numerics.loops import iterate
+from jax_blorc.solver.methods.base import Start
 from jax_blorc.solver.problem import Problem, Warm
 
 PATIENCE = 25  # Steps in which the residual has to fall tenfold. Fitted on lassos.
@@ -27,16 +28,24 @@ class Descent(NamedTuple):
     waited: Array  # and the steps since then.
 
 
-def proximal_start(problem: Problem) -> Warm:
-    """For a problem whose system is `separable`, so that Wᵀ = W⁻¹."""
-    W, smoothing = problem.W, problem.penalty.smoothing
+class ProximalGradient(Start):
+    """For a diagonal W, whose unit rows give Wᵀ = W⁻¹."""
+
+    resumes = False
+
+    def run(self, start: Warm | None) -> tuple[Warm, Array]:
+        return _descended(self.problem), jnp.int32(0)
+
+
+def _descended(problem: Problem) -> Warm:
+    W = problem.K
 
     def step(old: Descent) -> Descent:
         rho = each(old.curvature, old.gradient)
         unshrunk = rho * (problem.offset + W.apply(old.correction)) - W.apply(old.gradient)
-        dual = problem.penalty.project(unshrunk / (1 + rho * smoothing))
+        dual = problem.penalty.dual_prox(rho)(unshrunk)
         move = -(old.gradient + W.adjoint(dual)) / rho
-        bend = problem.system.apply_Q(move)
+        bend = W.apply_Q(move)
         gradient, correction = old.gradient + bend, old.correction + move
         squares, energy = totals(move * move, move * bend)
         residual, dual_norm = norms(gradient + W.adjoint(dual), dual)
@@ -54,6 +63,6 @@ def proximal_start(problem: Problem) -> Warm:
 
     at_zero, far = -W.adjoint(problem.offset), problem.for_each_signal(jnp.inf)
     nothing = Warm(at_zero, jnp.zeros_like(problem.offset), problem.for_each_signal(False, bool))
-    gradient, none = problem.system.apply_Q(at_zero) - problem.linear, problem.for_each_signal(0, jnp.int32)
+    gradient, none = W.apply_Q(at_zero) - problem.linear, problem.for_each_signal(0, jnp.int32)
     first = Descent(at_zero, gradient, problem.for_each_signal(1), nothing, far, far, none)
     return iterate(lambda state: anywhere(state.waited < PATIENCE), step, first, problem.linear).best

@@ -10,6 +10,7 @@ T does two things, neither of which changes the structure of W or of the bounds:
 Columns that would gain little from either are left as they are.
 """
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -19,12 +20,28 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_blorc.numerics.arrays import Shape, is_float
-from jax_blorc.numerics.batch import anywhere, basis, column_norms, largest_factor, matmul, ratio, safe_norm, summed
+from jax_blorc.numerics.batch import (
+    anywhere,
+    basis,
+    column_norms,
+    largest_factor,
+    matmul,
+    power_of_two_below,
+    ratio,
+    safe_norm,
+    summed,
+)
+from jax_blorc.numerics.hints import stored
 from jax_blorc.numerics.loops import at, put, repeat_while, varying_like
 from jax_blorc.operators.dense import Dense
 from jax_blorc.operators.forward.base import ForwardModel
-from jax_blorc.operators.systems.shifted import LARGEST_WRITTEN_OUT
+from jax_blorc.operators.kinds import real_matrix
+from jax_blorc.operators.sparse import Sparse
+from jax_blorc.solver.objective import Data, Objective
+from jax_blorc.solver.options import Options
+from jax_blorc.solver.precision import stops_early
 
+LARGEST_WRITTEN_OUT = 2**22  # Entries. A larger matrix-free operator is never written out as a matrix.
 WORTHWHILE = 8.0  # The least factor between two columns' lengths, or by which projecting shortens one.
 FEW_COLUMNS = 256  # Up to this many, a sparse or matrix-free A is written out.
 WEAK = 1e-4  # A column's penalty over its length, below which that penalty no longer bounds the condition.
@@ -83,7 +100,8 @@ class Basis(NamedTuple):
 
 def has_basis(A: ForwardModel, shape: Shape, like: Array) -> bool:
     """Whether A, for signals of this shape, is a table. `like` is a batch."""
-    return len(like) > 0 and (A.is_real_matrix or _can_be_written_out(A, shape, like.dtype))
+    is_real_matrix = real_matrix(A) is not None or (isinstance(A, Sparse) and not jnp.iscomplexobj(A.values))
+    return len(like) > 0 and (is_real_matrix or _can_be_written_out(A, shape, like.dtype))
 
 
 def _can_be_written_out(A: ForwardModel, shape: Shape, dtype: Any) -> bool:
@@ -94,31 +112,42 @@ def _can_be_written_out(A: ForwardModel, shape: Shape, dtype: Any) -> bool:
     return y.ndim == 1 and is_float(y) and y.size * shape[0] <= LARGEST_WRITTEN_OUT
 
 
-def basis_for(
-    A: ForwardModel, penalties: Sequence[Any], strengths: Sequence[Array], is_bounded: Array | bool, dtype: Any
-) -> tuple[Basis, ForwardModel]:
-    """T and AT, for a problem that `has_basis`. The batch shares them.
+def in_better_variables(
+    objective: Objective, options: Options, data: Data, dtype: Any
+) -> tuple[Basis | None, Objective]:
+    """For a table, the same problem in z. All rows keep their meaning. `dtype` is that of the user's data."""
+    # The result of a solve that stops early depends on its variables, so it keeps those that it was given.
+    if stops_early(options) or not has_basis(objective.A, objective.shape, data.y):
+        return None, objective
+    y, first = objective.y, objective.penalties.start
+    slopes = data.datafit.slopes_at_mean(data.y) if y is None else y - jnp.mean(y, axis=1, keepdims=True)
+    is_bounded = sum(jnp.any(jnp.isfinite(side), axis=0) for side in data.bounds if side is not None) > 0
+    penalties = [block.K for block in objective.blocks[objective.penalties]]
+    basis, A = _basis_for(
+        objective.A, penalties, [_relative_weights(own, slopes) for own in data.weights], is_bounded, dtype
+    )
+    scaled = (block._replace(K=block.K.with_columns_scaled(basis.scales)) for block in objective.blocks[first:])
+    return basis, dataclasses.replace(objective, blocks=(*objective.blocks[:first], *scaled)).with_A(A)
 
-    Args:
-        penalties: The W of each part of the penalty.
-        strengths: For each part, a batch of its `relative_weights`.
-        is_bounded: For each unknown, whether any signal has a bound on it.
-        dtype: That of the user's data.
-    """
+
+def _basis_for(
+    A: Any, penalties: Sequence[Any], strengths: Sequence[Array], is_bounded: Array | bool, dtype: Any
+) -> tuple[Basis, ForwardModel]:
+    """T and AT, which the batch shares. Each W in `penalties` has a batch of `_relative_weights` in `strengths`."""
 
     def in_penalty(over_signals: Any) -> Array:
         each_part = zip(penalties, strengths, strict=True)
         return summed(column_norms(W.adjoint, over_signals(own, axis=0, keepdims=True))[0] for W, own in each_part)
 
     shape, like = penalties[0].shape, strengths[0]
-    if A.real_matrix is None and _can_be_written_out(A, shape, like.dtype):
+    if real_matrix(A) is None and _can_be_written_out(A, shape, like.dtype):
         A = Dense(A.apply(basis(shape, like)).T)
     given, least_penalty, is_penalised = A.column_norms(), in_penalty(jnp.min), in_penalty(jnp.max) > 0
     may_pivot = ~(is_penalised | is_bounded)
-    if A.real_matrix is None:  # A large sparse matrix would fill in.
+    if real_matrix(A) is None:  # A large sparse matrix would fill in.
         left, pivots, coefficients = given, jnp.zeros(1, jnp.int32), jnp.zeros_like(given[None])
     else:
-        matrix, left, pivots, coefficients = _projected(A.real_matrix, given, may_pivot, dtype)
+        matrix, left, pivots, coefficients = _projected(A.matrix, given, may_pivot, dtype)
         A = Dense(matrix)
 
     # A column that is too short to resist the penalty takes its scale from W, whose rows would otherwise turn parallel.
@@ -127,9 +156,7 @@ def basis_for(
     lengths = jnp.where(jnp.max(lengths) <= WORTHWHILE * jnp.min(lengths), jnp.max(lengths), lengths)
     scales = _inverse_power_of_two(lengths)
     A = A.with_columns_scaled(scales)
-    weak = (
-        None if A.real_matrix is None else _weak_directions(A.real_matrix, left * scales, least_penalty * scales, dtype)
-    )
+    weak = None if real_matrix(A) is None else _weak_directions(A.matrix, left * scales, least_penalty * scales, dtype)
     intercept = (may_pivot & (jnp.arange(len(given)) == pivots[0])).astype(given.dtype)
     return Basis(scales, pivots, coefficients, given, intercept, weak), A
 
@@ -141,7 +168,7 @@ def _weak_directions(matrix: Array, lengths: Array, penalties: Array, dtype: Any
     return Basis(_inverse_power_of_two(costs), pivots, coefficients, lengths, jnp.zeros_like(costs))
 
 
-def relative_weights(weights: Array, slopes: Array) -> Array:
+def _relative_weights(weights: Array, slopes: Array) -> Array:
     """Over the norm of the data term's `slopes` at a constant prediction, which is about the most that it can exert."""
     force = jnp.expand_dims(safe_norm(slopes), range(1, weights.ndim))
     limit = largest_factor(weights.dtype)
@@ -149,7 +176,7 @@ def relative_weights(weights: Array, slopes: Array) -> Array:
 
 
 def _inverse_power_of_two(lengths: Array) -> Array:
-    return jnp.ldexp(jnp.ones_like(lengths), -jnp.frexp(lengths)[1])
+    return stored(0.5 / jnp.where(power_of_two_below(lengths) > 0, power_of_two_below(lengths), 0.5))
 
 
 class _Elimination(NamedTuple):

@@ -1,105 +1,285 @@
-"""Bring a batch to the standard form of `problem.py`."""
+"""Bring an `Objective` to the standard form of `problem.py`, and its solution back. Three things are scaled:
+
+- Each row of K is divided by its norm, and its term makes up for that.
+- The objective is divided by a `gain`, the data term's largest curvature in x.
+- Each signal's correction is divided by its likely `size`, so that no square underflows.
+"""
 
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jax_blorc.numerics.arrays import cast_floats, opaque
-from jax_blorc.numerics.batch import each, everywhere, largest_factor, limited, norm, peak
-from jax_blorc.numerics.hints import together
+from jax_blorc.numerics.batch import (
+    each,
+    everywhere,
+    largest_factor,
+    limited,
+    norm,
+    peak,
+    power_of_two_below,
+    ratio,
+    summed,
+)
+from jax_blorc.numerics.compensated import Pair
+from jax_blorc.numerics.hints import stored, together
+from jax_blorc.numerics.layout import Layout
+from jax_blorc.operators.parts import by_parts
+from jax_blorc.operators.regularizers.linear_map import RowScaled
 from jax_blorc.operators.regularizers.tabulated import Tabulated
-from jax_blorc.penalties.base import Penalty
-from jax_blorc.solver.compensated import Compensated, Given
-from jax_blorc.solver.methods.base import Method
-from jax_blorc.solver.options import Options, WarmStart
-from jax_blorc.solver.precision import wants_more_digits
-from jax_blorc.solver.problem import Problem, Setup, Warm
+from jax_blorc.penalties.base import Face
+from jax_blorc.penalties.separable import summed_terms
+from jax_blorc.solver.objective import Objective
+from jax_blorc.solver.options import Options
+from jax_blorc.solver.parts import Block
+from jax_blorc.solver.problem import Plan, Problem, Warm
+from jax_blorc.solver.residuals import Compensated, precise_apply, precise_rows
+from jax_blorc.solver.scaling.data_scale import DataScale
+from jax_blorc.solver.stack import Stack
+from jax_blorc.solver.systems.shifted import Factors, ShiftedSystem
+
+LONG_STEP = 1e6  # Of a proximal map, which then ends about where its term is least.
+FARTHEST = 1e28  # A compensated response beyond this many sizes only has to keep its sign.
+FARTHEST_START = 1e3  # In sizes. A warm start beyond this would cost accuracy.
 
 
-def standardised(
-    setup: Setup, options: Options, linear: Array | None, offset: Array | None, penalty: Penalty, origin: Array | None
-) -> tuple[Problem, Array]:
-    """The problem with each signal divided by a unit, the likely size of its correction, so that no square underflows.
+class Setup(NamedTuple):
+    """The work that a batch shares."""
 
-    None stands for zero. A signal that is not finite is solved as zero, and gets the unit NaN, as its result must.
-    """
-    dtype, system = penalty.weights.dtype, setup.system
-    terms = [term for term in (linear, None if offset is None else penalty.project(offset)) if term is not None]
-    size = functools.reduce(jnp.maximum, (peak(jnp.where(jnp.isnan(term), jnp.inf, term)) for term in terms))
-    tiny, largest = float(jnp.finfo(dtype).tiny), float(jnp.finfo(dtype).max)
-    unit = jnp.where(size < jnp.inf, jnp.where(size >= tiny, jnp.minimum(size, 1 / tiny), 1), jnp.nan)
-    unit, per_unit, kept = together((unit, jnp.where(unit > 0, 1 / unit, 1), jnp.where(unit > 0, 1 / unit, 0)))
-    zero = opaque(jnp.zeros_like(unit))  # XLA would make other kernels for a constant.
+    plan: Plan
+    K: Stack
+    row_scales: tuple[Array, ...]  # That were divided out of each block.
+    system: ShiftedSystem | None
+    factors: Factors | None
 
-    def scaled(term: Array) -> Array:
-        return jnp.where(jnp.isfinite(term), term, 0) * each(kept, term)
+    @classmethod
+    def of(cls, objective: Objective, plan: Plan, options: Options, like: Array) -> "Setup":
+        """`like` is a zero of the working type."""
+        gain = (plan.shifted_system or ShiftedSystem).gain_of(objective.A, objective.shape, like)
+        gain = _nearest_power_of_two(jnp.sqrt(gain)) ** 2 if plan.is_compensated else gain
+        blocks = objective.blocks[objective.penalties.start :]
+        # Differences must still cancel a polynomial exactly.
+        is_exact = plan.is_compensated or plan.shifted_system is None
+        maps, scales = zip(*(_with_unit_rows(block, is_exact, like.dtype) for block in blocks), strict=True)
+        (maps, scales), shapes = stored((maps, scales)), [tuple(K.output_shape) for K in maps]
+        if not objective.is_least_squares:
+            scales, shapes = (jnp.sqrt(gain), *scales), [objective.data_shape, *shapes]
+        factors, layout = tuple(block.factors for block in blocks), Layout(tuple(shapes))
+        K = Stack(
+            objective.A,
+            gain,
+            maps,
+            factors,
+            objective.is_least_squares,
+            objective.bound_count,
+            layout,
+            options.is_portable,
+        )
+        if plan.shifted_system is None:
+            return cls(plan, K, scales, None, None)
+        system = plan.shifted_system.of(K)
+        return cls(plan, K, scales, system, system.factorise(opaque(system.first_rho())))
 
-    penalty = penalty.rescaled(each(per_unit, penalty.weights), system.gain)
-    # With an A, ADMM solves the derivative's system too. In the same form as the problem, it is compiled only once.
-    no_offset = (
-        each(jnp.zeros_like(unit), penalty.weights) if system.A.isometric else opaque(jnp.zeros_like(penalty.weights))
+
+def _with_unit_rows(block: Block, is_exact: bool, dtype: Any) -> tuple[Any, Array]:
+    scales = block.term.row_scales(block.K.row_norms().astype(dtype))
+    if block.K.structure == "diagonal":
+        return block.K.with_unit_rows(), scales
+    factors = ratio(1.0, _nearest_power_of_two(scales) if is_exact else scales)
+    if dtype == jnp.float64:  # A short factor scales short taps exactly.
+        factors = lax.reduce_precision(factors, exponent_bits=11, mantissa_bits=28)
+    factors, scales = together((factors, ratio(1.0, factors)))
+    return block.K.with_rows_scaled(factors), scales
+
+
+def _nearest_power_of_two(values: Array) -> Array:
+    return power_of_two_below(values * 2**0.5)
+
+
+class Standard(NamedTuple):
+    """A `Problem`, and the way back from it."""
+
+    problem: Problem
+    terms: list[Any]  # Those of which its penalty is the sum.
+    row_scales: tuple[Array, ...]
+    gain: Array  # A number, or one for each signal.
+    size: Array  # It is NaN for a signal that is not finite, and is solved as zero.
+    origin: Array | None
+
+    def x_from(self, correction: Array) -> Array:
+        change = each(self.size, correction) * correction
+        return change if self.origin is None else self.origin + change
+
+    def responses_from(self, response: Array) -> list[Array]:
+        pieces = zip(self.problem.K.layout.split(response), self.row_scales, strict=True)
+        return [each(self.size, piece) * piece * scales for piece, scales in pieces]
+
+    def duals_from(self, dual: Array) -> list[Array]:
+        pieces = zip(self.problem.K.layout.split(dual), self.row_scales, strict=True)
+        return [each(self.size, piece) * piece * ratio(_for_rows(self.gain, piece), scales) for piece, scales in pieces]
+
+    def face_from(self, face: Face, scales: Array) -> Face:
+        size, gain = each(self.size, face.dual), _for_rows(self.gain, face.dual)
+        step = None if face.step is None else face.step * (scales / gain) * scales
+        return Face(size * face.response * scales, size * face.dual * ratio(gain, scales), face.active, step)
+
+    def start_from(self, x: Array, duals: Sequence[Array], penalties: slice) -> Warm:
+        """From the duals of the `penalties`. That of the data term, and then of each bound, is what balances them."""
+        problem, K = self.problem, self.problem.K
+        correction = (x - jnp.asarray(self.origin)) / each(self.size, x)
+        pieces: list[Any] = [None] * len(self.terms)
+        for index, dual in enumerate(duals, penalties.start):
+            factors = K.blocks[index].factors
+            dual = dual if factors is None else ratio(dual, factors)
+            pieces[index] = dual * (self.row_scales[index] / _for_rows(self.gain, dual)) / each(self.size, dual)
+        if len(duals) < len(pieces):
+            force = (
+                problem.linear
+                - K.apply_Q(correction)
+                - summed(map(Block.adjoint, K.blocks[penalties], pieces[penalties]))
+            )
+            for index, response in enumerate(K.layout.split(problem.response_at(correction))):
+                if pieces[index] is None:
+                    block, rho = K.blocks[index], jnp.full_like(force, LONG_STEP, shape=())
+                    pieces[index] = self.terms[index].dual_prox(rho)(block.apply(force) + rho * response)
+                    force -= block.adjoint(pieces[index])
+        # Where A sees nothing, the correction is as large as the signal, however weak the penalty.
+        reach = FARTHEST_START * (jnp.ones_like(self.size) if K.is_denoising else 1 + peak(jnp.asarray(problem.origin)))
+        dual = K.layout.join(pieces)
+        is_near = everywhere(jnp.abs(correction) < each(reach, correction)) & everywhere(jnp.isfinite(dual))
+        return Warm(correction, dual, is_near & (problem.linear_norm + problem.offset_norm > 0))
+
+
+def standardised(setup: Setup, objective: Objective, options: Options, scale: DataScale | None) -> Standard:
+    """`scale` is that of a data term other than least squares."""
+    K = setup.K.with_signals(
+        objective.A, tuple(block.factors for block in objective.blocks[objective.penalties.start :])
     )
+    gain, origin, linear = K.gain if scale is None else K.gain * scale.curvature, None, objective.linear
+    if linear is not None:
+        linear = linear / _for_rows(gain, linear)
+    elif scale is not None:
+        origin = objective.blocks[0].adjoint(scale.prediction) / K.gain
+    elif K.A.isometric:
+        origin = K.A.adjoint(jnp.asarray(objective.y))
+    else:
+        origin = K.A.adjoint(jnp.asarray(objective.y)) / K.gain
+        linear = origin - K.apply_Q(origin)
+    signals = len(jnp.asarray(linear if origin is None else origin))
+    no_rows = [jnp.zeros_like(K.gain, shape=(signals, *shape)) for shape in K.layout.shapes]
+
+    def in_rows(block: Block, scales: Array, like: Array) -> tuple[Any, Array]:
+        anchor = like if block.anchor is None else ratio(block.anchor, scales)
+        return block.term.rescaled(rows=scales, gain=_for_rows(gain, like)), anchor
+
+    terms, anchors = zip(*map(in_rows, objective.blocks, setup.row_scales, no_rows), strict=True)
+    anchor = None if all(block.anchor is None for block in objective.blocks) else K.layout.join(anchors)
+    offset = None if origin is None else K.apply(origin)
+    offset = offset if anchor is None else -anchor if offset is None else offset - anchor
+
+    size = _size_of(
+        linear, None if offset is None else summed_terms(terms, K.layout).dual_prox(jnp.ones_like(K.gain))(offset)
+    )
+    size = jnp.where(size > 0, _nearest_power_of_two(size), size) if setup.plan.is_compensated else size
+    size, divisor, inverse = together((size, jnp.where(size > 0, size, 1), jnp.where(size > 0, 1 / size, 0)))
+    sized = [term.rescaled(size=each(divisor, like)) for term, like in zip(terms, no_rows, strict=True)]
+
+    def scaled(values: Array) -> Array:
+        return jnp.where(jnp.isfinite(values), values, 0) * each(inverse, values)
+
+    zero = opaque(jnp.zeros_like(size))  # XLA would make other kernels for a constant.
     problem = Problem(
-        system=system,
-        factors=setup.factors,
-        linear=opaque(jnp.zeros_like(unit, shape=(len(unit), *system.W.shape))) if linear is None else scaled(linear),
-        offset=no_offset,
-        penalty=penalty,
+        plan=setup.plan,
+        K=K,
+        shared_system=setup.system,
+        first_factors=setup.factors,
         max_iter=options.max_iter,
-        settle=cast_floats(options.settle, dtype),
+        settle=cast_floats(options.settle, size.dtype),
+        linear=opaque(jnp.zeros_like(size, shape=(signals, *K.shape))) if linear is None else scaled(linear),
+        offset=opaque(K.layout.join(no_rows)),
+        penalty=stored(together(summed_terms(sized, K.layout))),
         tol=zero,
         linear_norm=zero if linear is None else norm(scaled(linear)),
         offset_norm=zero,
         offset_rounding=zero,
         origin=0.0 if origin is None else scaled(origin),
+        is_linear=origin is None,
         has_offset=offset is not None,
         has_linear=linear is not None,
+        penalty_decides=origin is not None and not K.is_denoising,
     )
-    if offset is None:
-        return problem, unit
-    offset, weights = together((limited(scaled(limited(offset, largest)), largest**0.75), penalty.weights))
-    if origin is None:
-        rounding = 4 * problem.machine_epsilon * norm(offset)
-    else:
-        rounding = jnp.fmin(rounding_per_norm(problem) * norm(origin * each(kept, origin)), largest_factor(dtype))
-    offset_norm, rounding = together((norm(offset), rounding))
-    with_offset = dataclasses.replace(
-        problem, offset=offset, penalty=penalty.with_weights(weights), offset_norm=offset_norm, offset_rounding=rounding
-    )
-    return with_offset, unit
+    if offset is not None:
+        largest = float(jnp.finfo(size.dtype).max)
+        problem = _with_offset(problem, limited(scaled(limited(offset, largest)), largest**0.75))
+    if setup.plan.is_compensated:
+        problem = _compensated(problem, objective.y, origin, anchor, lambda part: limited(scaled(part), FARTHEST))
+    return Standard(problem, sized, setup.row_scales, gain, size, origin)
 
 
-def compensated_if_needed(
-    problem: Problem, method: type[Method], setup: Setup, options: Options, given: Given, unit: Array
-) -> Problem:
-    if unit.dtype == jnp.float64 or not len(unit) or problem.penalty.box is None:
-        return problem
-    if not (method.compensates or wants_more_digits(method, setup, options)):
-        return problem
-    system, smoothing = setup.system, problem.penalty.smoothing
-    W, like = setup.given, jnp.zeros_like(smoothing, shape=())
-    W = Tabulated.of(W, like) if W.summands is None and system.can_finish else W
-    compensated = Compensated.of(W, system.A, system.gain, setup.row_norms, smoothing, given, unit)
-    linear, offset = compensated.first.imbalance, compensated.response(compensated.first)
-    problem = dataclasses.replace(problem, compensated=compensated, linear=linear, offset=offset)
-    if given.origin is None:
-        return problem
-    offset_rounding = problem.offset_rounding * (problem.response_epsilon / problem.machine_epsilon)
-    return dataclasses.replace(problem, offset_rounding=offset_rounding)
+def _for_rows(values: Array, like: Array) -> Array:
+    return each(values, like) if values.ndim else values
+
+
+def _size_of(*forces: Array | None) -> Array:
+    """The largest force at the origin, which is about the correction that it calls for."""
+    peaks = (peak(jnp.where(jnp.isnan(force), jnp.inf, force)) for force in forces if force is not None)
+    size = functools.reduce(jnp.maximum, peaks)
+    tiny = float(jnp.finfo(size.dtype).tiny)
+    return jnp.where(size < jnp.inf, jnp.where(size >= tiny, jnp.minimum(size, 0.5 / tiny), 1), jnp.nan)
+
+
+def _with_offset(problem: Problem, offset: Array) -> Problem:
+    rho = jnp.full_like(offset, 1 / LONG_STEP, shape=())
+    offset_norm = norm(LONG_STEP * problem.penalty.dual_prox(rho)(rho * offset))
+    rounding = 4 * problem.machine_epsilon * offset_norm
+    if not problem.is_linear:
+        rounding = jnp.fmin(
+            rounding_per_norm(problem) * norm(jnp.asarray(problem.origin)), largest_factor(offset.dtype)
+        )
+    offset_norm, rounding = together((offset_norm, rounding))
+    return dataclasses.replace(problem, offset=stored(offset), offset_norm=offset_norm, offset_rounding=rounding)
 
 
 def rounding_per_norm(problem: Problem) -> float:
-    """From the norm of x₀ to that of the rounding error in Wx₀."""
-    return problem.machine_epsilon * math.sqrt(math.prod(problem.W.output_shape) / problem.unknowns)
+    """From the norm of x₀ to that of the rounding error in Kx₀."""
+    return problem.machine_epsilon * math.sqrt(sum(problem.K.layout.sizes) / problem.K.unknowns)
 
 
-def standard_start(problem: Problem, start: WarmStart, origin: Array, unit: Array, to_standard: Array) -> Warm:
-    correction, dual = (part / each(unit, part) for part in (start.x - origin, start.dual * to_standard))
-    # A start far beyond the size of any solution, or not finite, would cost accuracy: drop it.
-    # Where A sees nothing, the correction is as large as the signal, however weak the penalty.
-    reach = 1e3 * (jnp.ones_like(unit) if problem.is_denoising else 1 + peak(origin) / unit)
-    near = everywhere(jnp.abs(correction) < each(reach, correction)) & everywhere(jnp.isfinite(dual))
-    return Warm(correction, dual, near & (problem.linear_norm + problem.offset_norm > 0))
+def _compensated(problem: Problem, y: Array | None, origin: Array | None, anchor: Array | None, scaled: Any) -> Problem:
+    """With g and a from products of twice the precision. `scaled` divides by each signal's size."""
+    K = _with_known_entries(problem)
+    response, misfit = Pair.of(jnp.zeros_like(problem.offset) if anchor is None else -anchor), None
+    if K.is_least_squares:
+        misfit = Pair.of(K.A.apply(jnp.zeros_like(problem.linear)) if y is None else y)
+    if origin is not None:
+        response = response.plus(precise_rows(K, Pair.of(origin)))
+        misfit = misfit and misfit.minus(precise_apply(K.A, Pair.of(origin)))
+    response, misfit = Pair(*map(scaled, response)), misfit and Pair(*(by_parts(scaled, part) for part in misfit))
+    compensated = Compensated.of(K, problem.linear if problem.is_linear else None, response, misfit)
+    first, gain = compensated.first, 1 if problem.is_linear else compensated.K_epsilon / problem.machine_epsilon
+    return dataclasses.replace(
+        problem,
+        compensated=compensated,
+        linear=first.imbalance,
+        offset=first.response,
+        offset_rounding=gain * problem.offset_rounding,
+    )
+
+
+def _with_known_entries(problem: Problem) -> Stack:
+    """Only products with known entries can be compensated. So a small map without them is written out."""
+    K, system = problem.K, problem.plan.newton_system
+
+    def known(W: Any, factors: Array | None) -> tuple[Any, Array | None]:
+        if isinstance(W, RowScaled) and W.W.summands is not None:
+            return W.W, W.factors[None] * (1 if factors is None else factors)
+        can_be_written_out = system is not None and system.is_direct
+        return Tabulated.of(W, jnp.zeros_like(K.gain)) if W.summands is None and can_be_written_out else W, factors
+
+    maps, factors = zip(*map(known, K.maps, K.factors), strict=True)
+    return dataclasses.replace(K, maps=maps, factors=factors)

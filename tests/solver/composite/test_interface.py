@@ -37,7 +37,7 @@ RAMP = np.arange(8.0)
         ({"W": blorc.Grouped(CHAIN, [0, 1])}, ValueError, "each of the 7 rows"),
         ({"W": blorc.Grouped(CHAIN, np.ones(7))}, ValueError, "one integer"),
         ({"W": blorc.Grouped(CHAIN, np.arange(7) // 3), "weights": np.ones(2)}, ValueError, "2 weights.*3 groups"),
-        ({"W": blorc.Grouped(blorc.Stacked(CHAIN))}, TypeError, "Group each part"),
+        ({"W": blorc.Grouped(blorc.Stacked(CHAIN))}, TypeError, "stack them last"),
         ({"W": blorc.Stacked()}, ValueError, "at least one"),
         ({"W": blorc.Stacked(CHAIN, total_variation(2))}, ValueError, "same number of axes"),
         ({"W": blorc.Stacked(CHAIN, np.eye(5))}, ValueError, "does not fit a stack"),
@@ -123,10 +123,11 @@ def test_vmap_and_sharding_change_nothing(rng, method):
 @pytest.mark.parametrize(
     ("W", "shape", "settings", "name"),
     [
-        (CHAIN, (8,), {"bounds": (0, None)}, "interior point, then Newton"),
+        (CHAIN, (8,), {"bounds": (0, None)}, "ADMM, then Newton"),
+        (CHAIN, (8,), {"bounds": (0, None), "platform": "gpu"}, "ADMM, then interior point, then Newton"),
         (SERIES, (10**5,), {"datafit": Huber(1)}, "interior point, then Newton"),
-        (blorc.Grouped(CHAIN), (8,), {}, "Newton"),
-        (total_variation(2, isotropic=True), (64, 64), {}, "Newton-CG"),
+        (blorc.Grouped(CHAIN), (8,), {}, "ADMM, then Newton"),
+        (total_variation(2, isotropic=True), (64, 64), {}, "ADMM, then Newton-CG"),
         (SERIES, (8,), {"datafit": Quadratic(), "bounds": (None, None)}, "interior point"),
     ],
 )

@@ -30,12 +30,17 @@ def empty(move: Array) -> History:
     return History((zero, zero), (zero, zero), jnp.full_like(move, -1, jnp.int32, shape=len(move)))
 
 
-def extrapolate(history: History, move: Array) -> tuple[Array, History]:
-    """The jump to add to the output of the block that made `move`, and the new history."""
-    first, second = move - history.moves[0], move - history.moves[1]
+def extrapolate(history: History, move: Array, metric: Array | None = None) -> tuple[Array, History]:
+    """The jump to add to the output of the block that made `move`, and the new history.
+
+    Moves are compared after a product with the `metric`.
+    """
+    first, second, last = move - history.moves[0], move - history.moves[1], move
+    if metric is not None:
+        first, second, last = metric * first, metric * second, metric * last
     one, two = history.depth >= 1, history.depth >= 2
     m11, m22, m12, b1, b2, moved = totals(
-        first * first, second * second, first * second, first * move, second * move, move * move
+        first * first, second * second, first * second, first * last, second * last, last * last
     )
     # Scaled to order 1, since the determinant holds fourth powers of moves that tend to zero.
     unit = m11 + jnp.where(two, m22, 0) + moved + jnp.finfo(move.dtype).tiny

@@ -1,1 +1,0 @@
-"""Solves with AᵀA + ρWᵀW, one for each structure of W. Start at `shifted.py`."""

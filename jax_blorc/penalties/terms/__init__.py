@@ -1,1 +1,0 @@
-"""The terms of a composite problem: penalties, bounds and data terms alike. Start at `base.py`."""

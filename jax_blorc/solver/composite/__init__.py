@@ -1,1 +1,0 @@
-"""Problems with bounds, groups, several penalties or another data term. Start at `problem.py`."""

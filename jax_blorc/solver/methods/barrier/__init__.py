@@ -1,1 +1,0 @@
-"""The interior-point method, and the linear algebra that it runs on. Start at `interior.py`."""

@@ -1,0 +1,1 @@
+"""The interior-point method. Start at `mehrotra.py`."""

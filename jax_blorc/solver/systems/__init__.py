@@ -1,0 +1,1 @@
+"""Solves with Q + KᵀΘK, one for each structure of K. Start at `base.py`."""
