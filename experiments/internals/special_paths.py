@@ -1,28 +1,23 @@
-"""What each special path of the solver gains over the next most general one: loss and gradient, in float64."""
+"""What each special path of the solver gains over the best remaining one: loss and gradient on real data."""
 
 from typing import Any, NamedTuple
 from unittest import mock
 
 import jax
 import numpy as np
+from sklearn import datasets
 
 import jax_blorc as blorc
 from experiments import common
-from experiments.internals.problems import Case, activations, deblurring_with_bounds, dense, image, trend
-from experiments.speed.composite import sparse_regression
+from experiments.internals.problems import Case, crops, image
+from experiments.speed.solvers import make_matrix, photograph_rows
 from jax_blorc.operators.dense import Dense
 from jax_blorc.operators.regularizers.diagonal import Diagonal
-from jax_blorc.operators.systems.cholesky import DenseSystem
-from jax_blorc.solver.composite.interior import InteriorStart
-from jax_blorc.solver.composite.splitting import Splitting
+from jax_blorc.solver import choice
 from jax_blorc.solver.cpu import kernels, pivoting
-from jax_blorc.solver.inputs import terms
-from jax_blorc.solver.methods import finished
+from jax_blorc.solver.inputs import spellings
 from jax_blorc.solver.methods.acceleration import accelerated, blocks
-from jax_blorc.solver.methods.acceleration.descent import DualDescent
-from jax_blorc.solver.methods.barrier.interior import InteriorPoint
-from jax_blorc.solver.methods.dual_cg import DualCG
-from jax_blorc.solver.methods.projection import Projection
+from jax_blorc.solver.systems.inverse import InverseSystem
 
 
 class Without(NamedTuple):
@@ -34,35 +29,31 @@ class Without(NamedTuple):
     replacement: Any
 
 
-def as_dense(W: Diagonal, A: Any, like: Any) -> DenseSystem:
-    return DenseSystem.of_matrix(W, jax.numpy.diag(W.entries), A, like)
+def digits_lasso(share: float) -> Case:
+    """16 handwritten digits, each as a sparse sum of 500 others."""
+    digits = datasets.load_digits().data
+    digits = digits - digits.mean(axis=0)
+    A, y = digits[:500].T / np.linalg.norm(digits[:500], axis=1), digits[500:516]
+    return Case(Diagonal(np.full(500, share * np.abs(y @ A).max(axis=1).mean())), y, Dense(A))
 
 
 def paths() -> dict[str, Without]:
-    small, large, series = dense("learned", 64), dense("learned", 256), trend(2, 50, 5000)
-    general, (A, y, _) = accelerated.ADMM, sparse_regression(16, 200, 500)
-    lasso = Case(Diagonal(np.full(500, 0.1 * np.abs(y @ A).max(axis=1).mean())), y, Dense(A))
+    small, large = (Case(make_matrix("learned", n), photograph_rows(100, n)[0]) for n in (64, 256))
+    series = Case(blorc.Convolution(np.array([[5.0, -10, 5]])), photograph_rows(10, 500)[0].ravel())
+    weighted = small._replace(datafit=blorc.datafits.Quadratic(weights=np.linspace(0.5, 2, 64)))
+    isotropic = Case(blorc.transforms.total_variation(2, 0.1, isotropic=True), crops(128), differentiated=False)
+    not_banded = mock.Mock(side_effect=lambda *problem, of=choice.Outline.of: of(*problem)._replace(is_banded=False))
     return {
-        "pivoting": Without(Case(small.W, small.y[0]), pivoting.Pivoting, "suits", lambda system: False),
-        "coupling matrix": Without(large, DenseSystem, "couples", False),
+        "pivoting": Without(small._replace(y=small.y[0]), pivoting.Pivoting, "suits", lambda W: False),
+        "coupling matrix": Without(large, InverseSystem, "couples", False),
         "steps in float32": Without(image(5, 128), accelerated, "blocks_for", blocks.Direct),
-        "dual CG": Without(large, DualCG, "suits", lambda problem: False),
-        "projection": Without(image(5, 64), Projection, "suits", lambda problem: False),
-        "interior point": Without(series, InteriorPoint, "run", lambda self, start: general(self.problem).run(start)),
-        "multipliers": Without(
-            series, InteriorPoint, "solve_linear", lambda self: general(self.problem).solve_linear()
-        ),
+        "dual CG": Without(image(5, 64), choice, "DualCG", accelerated.ADMM),
+        "interior point": Without(series, choice.Outline, "of", not_banded),
         "serial band": Without(series, kernels, "HAS_KERNELS", False),
-        "methods for ℓ1": Without(small, terms, "is_composite", lambda *problem: True),
-        "dual descent": Without(activations(), DualDescent, "suits", lambda problem: False),
-        "ADMM start": Without(deblurring_with_bounds(), Splitting, "run", lambda self, start: start),
-        "ridge system": Without(lasso, Diagonal, "shifted_system", as_dense),
-        "proximal start": Without(
-            lasso._replace(differentiated=False), finished, "proximal_start", lambda problem: None
-        ),
-        "interior start": Without(
-            series._replace(datafit=blorc.datafits.Huber(1.0)), InteriorStart, "suits", lambda *problem: False
-        ),
+        "dual descent": Without(isotropic, choice, "DualDescent", None),
+        "ridge system": Without(digits_lasso(0.1), choice, "RidgeSystem", InverseSystem),
+        "proximal start": Without(digits_lasso(0.5)._replace(differentiated=False), choice, "ProximalGradient", None),
+        "shared sample weights": Without(weighted, spellings, "shared_sample_weights", lambda *problem: None),
     }
 
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+from skimage import data
 
 import jax_blorc as blorc
 
@@ -40,6 +41,12 @@ def make_pairs(count: int, n: int) -> tuple[np.ndarray, np.ndarray]:
     random = np.random.default_rng(1)
     clean = np.take_along_axis(random.random((count, n + 1)), np.cumsum(random.random((count, n)) < 0.1, 1), 1)
     return random.normal(clean, 0.1), clean
+
+
+def photograph_rows(count: int, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Noisy and clean pieces of the rows of a photograph."""
+    clean = data.camera()[np.linspace(60, 500, count).astype(int), 256 - n // 2 :][:, :n] / 255
+    return np.random.default_rng(1).normal(clean, 0.1), clean
 
 
 def _differentiated(denoise: Callable[[Any, Any], Any]) -> Solver:
