@@ -121,6 +121,11 @@ class Problem:
         return isinstance(self.penalty, Interval)
 
     @property
+    def has_force(self) -> Array:
+        """For each signal. Without one, d = 0 is the solution, and no other start could get near enough to it."""
+        return self.linear_norm + self.offset_norm > 0
+
+    @property
     def precise(self) -> Compensated:
         """For code that runs only if the problem is `compensated`."""
         assert self.compensated is not None

@@ -24,7 +24,7 @@ def run_plan(problem: Problem, start: Warm | None) -> Candidate:
 
     def finished(problem: Problem, old: Candidate) -> Candidate:
         plan = problem.plan._replace(methods=tuple(others), follows=method)
-        usable = everywhere(jnp.isfinite(old.correction)) & everywhere(jnp.isfinite(old.dual))
+        usable = everywhere(jnp.isfinite(old.correction)) & everywhere(jnp.isfinite(old.dual)) & problem.has_force
         new = run_plan(
             dataclasses.replace(problem, plan=plan, max_iter=reserve), Warm(old.correction, old.dual, usable)
         )

@@ -152,7 +152,7 @@ class Standard(NamedTuple):
         reach = FARTHEST_START * (jnp.ones_like(self.size) if K.is_denoising else 1 + peak(jnp.asarray(problem.origin)))
         dual = K.layout.join(pieces)
         is_near = everywhere(jnp.abs(correction) < each(reach, correction)) & everywhere(jnp.isfinite(dual))
-        return Warm(correction, dual, is_near & (problem.linear_norm + problem.offset_norm > 0))
+        return Warm(correction, dual, is_near & problem.has_force)
 
 
 def standardised(setup: Setup, objective: Objective, options: Options, scale: DataScale | None) -> Standard:

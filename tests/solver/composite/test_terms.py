@@ -162,16 +162,17 @@ def test_a_weight_of_zero_has_its_one_sided_derivative(rng):
     y, off = steps(rng, 1, 20)[1][0], np.arange(20) % 5 != 2
 
     @jax.jit
-    def loss(weights):
+    def loss(weights, options):
         W = blorc.Stacked(0.2 * CHAIN, blorc.Grouped(np.eye(20)), 0.043 * np.eye(20))
         datafit = datafits.Huber(0.137, weights=weights[0])
-        return jnp.sum(jnp.sin(blorc.denoise(W, y, weights=(1.0, weights[1], weights[2]), datafit=datafit)))
+        return jnp.sum(jnp.sin(blorc.denoise(W, y, weights=(1.0, *weights[1:]), datafit=datafit, options=options)))
 
     point = 1.0 * off, 0.0, np.roll(1.0 * off, 2)
-    slopes = jax.grad(loss)(point)
+    slopes, exact = jax.grad(loss)(point, blorc.Options()), blorc.Options(tol=1e-13)  # The differences divide by 1e-7.
     for index, direction in enumerate((1.0 * ~off, 1.0, np.roll(1.0 * ~off, 2))):
         moved = tuple(own + 1e-7 * direction * (place == index) for place, own in enumerate(point))
-        np.testing.assert_allclose(np.sum(slopes[index] * direction), (loss(moved) - loss(point)) / 1e-7, rtol=1e-3)
+        difference = (loss(moved, exact) - loss(point, exact)) / 1e-7
+        np.testing.assert_allclose(np.sum(slopes[index] * direction), difference, rtol=1e-3)
 
 
 @pytest.mark.slow
@@ -222,9 +223,12 @@ def test_float32_with_an_offset_and_in_any_units(rng, method):
 def test_a_warm_start_saves_steps_and_a_wild_one_is_dropped(rng):
     W, y = total_variation(2, 0.1, isotropic=True), rng.random((2, 12, 12))
     cold = blorc.solve(W, y, bounds=(0.3, None))
-    warm = blorc.solve(W, y, bounds=(0.3, None), warm_start=cold._replace(x=cold.x.at[1].set(1e300)))
-    assert warm.iterations[0] < cold.iterations[0] and warm.iterations[1] == cold.iterations[1]
-    assert relative_error(warm.x, cold.x) < 1e-7
+    mixed, wild = (
+        blorc.solve(W, y, bounds=(0.3, None), warm_start=cold._replace(x=cold.x.at[first:].set(1e300)))
+        for first in (1, 0)
+    )
+    assert mixed.iterations[0] < cold.iterations[0] and relative_error(mixed.x, cold.x) < 1e-7
+    np.testing.assert_array_equal(wild.iterations, cold.iterations)
 
 
 @pytest.mark.slow
