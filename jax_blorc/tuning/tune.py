@@ -106,7 +106,7 @@ def tune(
         solution = family.solved(strength, WarmStart(*solution[:2]), quiet)
     solution = result = jax.tree.map(jnp.asarray, solution)
     if refit:
-        held = family._replace(weights=jnp.where(solution.sign == 0, family.weights, 0))
+        held = family._replace(weights=jnp.where(solution.sign == 0, family.weights, 0), even_weight=None)
         result = held.solved(HOLDING * path.strengths[..., 0], WarmStart(*solution[:2]), quiet)
     if options.warn:
         _warn_if_unconverged(path, index, solution.converged & result.converged)

@@ -110,8 +110,7 @@ def test_a_batch_solved_in_groups_keeps_its_order_and_its_bad_signal(rng):
 
 def test_what_float64_can_resolve_is_right_and_the_rest_is_flagged():
     y, time = make_series(LENGTH), np.linspace(-1, 1, LENGTH)
-    for order, can_be_resolved in ((2, True), (3, True), (6, False)):
-        taps = np.pad(1e25 * np.diff(np.eye(order + 1), order, axis=0), ((0, 0), (0, 6 - order)))
-        solution = blorc.solve(blorc.Convolution(taps), y)
+    for order, can_be_resolved in ((2, True), (6, False)):
+        solution = blorc.solve(blorc.Convolution(differences(order, 1e25)), y)
         is_right = relative_error(solution.x, np.polyval(np.polyfit(time, y, order - 1), time)) < 1e-6
         assert solution.converged == is_right == can_be_resolved

@@ -25,11 +25,15 @@ class Tabulated(LinearMap):
         return cls(W.apply(basis(W.shape, like)), tuple(W.shape))
 
     @property
+    def output_shape(self) -> Shape:
+        return self.columns.shape[1:]
+
+    @property
     def summands(self) -> int:
-        return max(len(self.columns), math.prod(self.columns.shape[1:]))
+        return max(len(self.columns), math.prod(self.output_shape))
 
     def apply(self, x: Array) -> Array:
-        return matmul(lax.collapse(x, 1), lax.collapse(self.columns, 1)).reshape(len(x), *self.columns.shape[1:])
+        return matmul(lax.collapse(x, 1), lax.collapse(self.columns, 1)).reshape(len(x), *self.output_shape)
 
     def adjoint(self, u: Array) -> Array:
         return matmul(lax.collapse(u, 1), lax.collapse(self.columns, 1).T).reshape(len(u), *self.shape)
