@@ -80,6 +80,7 @@ def judged(batch: Batch, random: np.random.Generator, method: str = "auto") -> l
     cotangent = (probes @ A).astype(batch.y.dtype)
     (*gradients, failures), solution = solved_and_differentiated(W, batch.A, batch.y, batch.weights, cotangent, method)
     arrays = (np.asarray(a, float).reshape(SIGNALS, -1) for a in (batch.y, batch.weights, solution.x, *gradients))
+    failures -= np.sum(~solution.converged)  # The derivative of an unconverged solve is flagged with it.
     outcomes, convergence = ["gradient unconverged"] * int(failures), solution.converged.tolist()
     for signal, (y, weights, x, *gradient) in enumerate(zip(*arrays, strict=True)):
         converged, probe = convergence[signal], probes[signal]

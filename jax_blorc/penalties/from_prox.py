@@ -6,6 +6,9 @@ Every t splits into a response and a subgradient there (Minty, 1962):
 
 So t is a coordinate for the pairs (z, u), and the minimiser's derivative follows from that of P. J is symmetric, with
 eigenvalues between 0 and 1, and is itself the proximal map of a quadratic: the `Tangent` term.
+
+That u is a difference, whose rounding error is that of z over σ. Under a weak penalty or a short step, nothing else is
+left of it. But z + σu splits into the same pair for every σ, so splitting it again with a longer step restores u.
 """
 
 import dataclasses
@@ -13,13 +16,16 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jax_blorc.numerics.batch import each, peak, ratio, safe_norm, scrambled, total
 from jax_blorc.penalties.base import ConvexTerm, DualStep, Face, Proximable, Scale
 from jax_blorc.penalties.jacobian import Jacobian, MatrixFreeJacobian
 
-STRETCHES = (0.75, 1.25)  # Of t, for the test of `value`.
+SPLITS = 3  # Each but the first gains half the digits of the float type.
+# Of z. A σu of this size shows in a float32 t. A longer σ would only amplify the error of the derivative's solve.
+VISIBLE = 1e-3
+STRETCHES = (-1.0, 0.75, 1.25)  # Of t, for the test of `value`.
 VALUE_SLACK, VALUE_ROUNDING = 1e-2, 1e-5  # In that test: relative to the change of the value, and to the value.
 
 
@@ -60,8 +66,29 @@ class FromProx(ConvexTerm):
 
         return dual_at
 
+    def split(self, t: Array, step: Array) -> tuple[Array, Array, Array]:
+        """z and u, and the σ at which they are alike in size, so that z + σu keeps the digits of both."""
+        growth = float(jnp.finfo(t.dtype).eps) ** -0.5
+
+        def again(old: tuple[Array, Array, Array], is_first: Array) -> tuple[tuple[Array, Array, Array], Array]:
+            z, t, step = old
+            nearest = self.prox(t, step)
+            z, dual = jnp.where(is_first, nearest, z), (t - nearest) / step
+            z_norm, dual_norm = map(safe_norm, lax.stop_gradient((z, dual)))
+            longer = jnp.clip(each(jnp.where(dual_norm > 0, ratio(z_norm, dual_norm), 0), t), step, growth * step)
+            return (z, z + longer * dual, longer), dual
+
+        step = each(_for_each_signal(step, t), t) + jnp.zeros_like(t, shape=())
+        (z, _, step), duals = lax.scan(again, (t, t, step), jnp.arange(SPLITS) == 0)
+        return z, duals[-1], step
+
+    def linearised_dual(self, point: Array, like: Array, rho: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """`dual_prox` at this point to its last digits, and its Jacobian. `like` is a dual."""
+        step = 1 / _one_for_all_rows(rho)
+        return jax.linearize(lambda point: self.split(step * point, step)[1], _off_zero(point, like))
+
     def dual_step(self, multiplier: Array, response: Array, rho: Array, estimate: Array | None = None) -> DualStep:
-        dual, product = jax.linearize(self.dual_prox(rho), _off_zero(multiplier + rho * response, multiplier))
+        dual, product = self.linearised_dual(multiplier + rho * response, multiplier, rho)
         return DualStep(dual, dual - multiplier, jnp.zeros_like(dual, bool), _jacobian(product, rho, dual))
 
     def row_scales(self, norms: Array) -> Array:
@@ -75,17 +102,14 @@ class FromProx(ConvexTerm):
         )
 
     def face(self, response: Array, dual: Array) -> Face:
-        """With the σ at which z and σu are alike in size, so that t keeps the digits of both."""
-        step = each(jnp.clip(ratio(safe_norm(response), safe_norm(dual)), 1, 1e6), dual)
-        t = response + step * dual
-        z = self.prox(t, step)
-        return Face(z, (t - z) / step, z == 0, step)
+        z, dual, step = self.split(response + dual, jnp.ones_like(dual, shape=()))
+        return Face(z, dual, z == 0, jnp.maximum(VISIBLE * step, 1))
 
     def graph(self, face: Face, offset: Array) -> tuple[Array, Array]:
         step = jnp.asarray(face.step)
-        t = _off_zero(face.response + step * face.dual, step * face.dual) + offset
-        z = self.prox(t, step)
-        return z, (t - z) / step
+        at_face = _off_zero(face.response + step * face.dual, step * face.dual)
+        z, z_at_face = self.prox(at_face + offset, step), lax.stop_gradient(self.prox(at_face, step))
+        return z, face.dual + (offset - (z - z_at_face)) / step
 
     def offset_for(self, face: Face, dz: Array, du: Array) -> Array:
         return dz + jnp.asarray(face.step) * du
@@ -99,12 +123,14 @@ class FromProx(ConvexTerm):
         step = jnp.asarray(face.step)
         t = jnp.multiply.outer(jnp.asarray(STRETCHES, step.dtype), face.response + step * face.dual)
         z = jax.vmap(lambda t: self._unsmoothed_prox(t, step))(t)
-        values, move = jax.vmap(self.value)(z), z[1] - z[0]
-        low, high = (total(dual * move) for dual in (t - z) / step[None])
-        rise, slack = values[1] - values[0], VALUE_SLACK * (jnp.abs(low) + jnp.abs(high))
-        slack += VALUE_ROUNDING * (jnp.sum(jnp.abs(values), axis=0) + total(jnp.abs(t[1] * z[1]) / step))
+        values, duals, moves = jax.vmap(self.value)(z), (t - z) / step[None], jnp.diff(z, axis=0)
+        low, high = (jax.vmap(total)(own * moves) for own in (duals[:-1], duals[1:]))
+        rise, slack = jnp.diff(values, axis=0), VALUE_SLACK * (jnp.abs(low) + jnp.abs(high))
+        slack += VALUE_ROUNDING * (
+            jnp.abs(values[:-1]) + jnp.abs(values[1:]) + total(jnp.abs(t[-1] * z[-1]) / step)[None]
+        )
         # Rounding may leave a projection just outside its set, where the value is infinite.
-        return ((low - slack <= rise) & (rise <= high + slack)) | ~jnp.isfinite(rise)
+        return jnp.all(((low - slack <= rise) & (rise <= high + slack)) | ~jnp.isfinite(rise), axis=0)
 
 
 @jax.tree_util.register_dataclass
@@ -124,7 +150,7 @@ class Tangent(Proximable):
         return jax.linearize(self.term.dual_prox(rho), _off_zero(self.dual + rho * self.response, self.dual))[1]
 
     def dual_step(self, multiplier: Array, response: Array, rho: Array, estimate: Array | None = None) -> DualStep:
-        product = self.dual_prox(rho)
+        _, product = self.term.linearised_dual(self.dual + rho * self.response, self.dual, rho)
         dual = product(multiplier + rho * response)
         return DualStep(dual, dual - multiplier, jnp.zeros_like(dual, bool), _jacobian(product, rho, dual))
 

@@ -21,6 +21,8 @@ from jax_blorc.solver.scaling.basis import Basis
 MARGIN = 100.0  # On `tol`. A method stops by residuals of its own, which differ from these by such a factor.
 ROUNDINGS = 32.0  # In machine epsilons of the terms that cancel. Duals come from a solve, and get four times that.
 LEVEL_SHARE = 1e-3  # With which a constant in the data counts towards its size.
+# In sizes of the data: a dual beyond which rows are nearly dependent, and the error that they may then hide.
+USUAL_DUAL, MOST_HIDDEN = 10.0, 1e-3
 LEAST_TOL_FOR_EACH = 1e-4  # Of the forces on one unknown.
 
 
@@ -53,6 +55,11 @@ def is_optimal(problem: Problem, correction: Array, dual: Array, data: Array | N
     # The duals of the derivative's system are a part of its answer, and may be far the larger one.
     passed = unbalanced + violated <= tol * (MARGIN * size + (dual_norm if data is None else 0)) + in_primal + in_duals
     passed &= dual_norm < jnp.inf
+    if not problem.penalty.has_formulas:
+        # Along a singular value σ of the active rows, an error e shows as a violation σe, and takes a dual e/σ to mend.
+        # So e² is about their product. With formulas, Newton's method has ruled this out at a far larger ρ.
+        excess = jnp.maximum(ratio(dual_norm, size) - USUAL_DUAL, 0)
+        passed &= violated * excess <= jnp.maximum(USUAL_DUAL * tol, MOST_HIDDEN**2) * size
     share = jnp.maximum(MARGIN * tol, LEAST_TOL_FOR_EACH)
     if basis is not None and (weak := basis.weak_directions) is not None:
         # Along these a small force moves x far. An error in Ax reaches them through Aᵀ, and is not amplified.

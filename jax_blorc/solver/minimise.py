@@ -125,7 +125,8 @@ def _minimise_part(
         data = by_parts(
             lambda part: part * each(per_size, part), jnp.asarray(objective.y if scale is None else scale.prediction)
         )
-        converged &= certificate.is_optimal(problem, found.correction, found.dual, data, basis)
+        dual = problem.K.layout.join([face.dual for face in faces])
+        converged &= certificate.is_optimal(problem, found.correction, dual, data, basis)
     for term, face in zip(standard.terms, faces, strict=True):
         converged &= term.agrees_with_value(face)
 

@@ -62,8 +62,9 @@ def _warn(stage: str, max_iter: int, fates: Array) -> np.int32:
         messages.append(
             f"The {stage} did not converge for {stalled} of {signals} signals, and gave up early: the problem is too "
             "ill-conditioned for its precision, has no minimiser or no unique one, or the solve before it did not "
-            "converge. Raise Options.tol, change the penalty's strength, or set a little Options.smoothing. With a "
-            "Penalty of your own, check that its prox is that of its value, and has a finite derivative. "
+            "converge. With a Penalty of your own, first check that its value is convex, and that its prox belongs to "
+            "it and has a finite derivative. Otherwise use float64, raise Options.tol, change the penalty's strength, "
+            "or set a little Options.smoothing. "
             "Options(warn=False) silences this."
         )
     for message in messages:

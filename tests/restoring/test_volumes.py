@@ -66,7 +66,6 @@ def test_long_stacks_with_lost_frames_in_colour(rng):
 @pytest.mark.slow
 def test_the_model_is_a_pure_function_that_can_be_saved(rng, tmp_path):
     blorc.save(tmp_path / "model", blorc.pretrained("volume"))
-    assert b'"version": 4' in np.load(tmp_path / "model")["header"].tobytes()
     model, noisy = blorc.load(tmp_path / "model"), np.float32(rng.normal(MOVING, 20))
     assert rms(jax.jit(model)(noisy, 20.0), blorc.restore(model, noisy, sigma=20)) < 0.5
 

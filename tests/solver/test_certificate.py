@@ -7,7 +7,7 @@ import pytest
 from references import cvxpy_minimiser, matrix_of, relative_error
 
 import jax_blorc as blorc
-from jax_blorc.solver import minimise
+from jax_blorc.solver import linearised, minimise
 from jax_blorc.solver.methods.sequence import run_plan
 
 OPTIONS = blorc.Options(method="admm", warn=False)
@@ -19,10 +19,9 @@ OPTIONS = blorc.Options(method="admm", warn=False)
 def test_a_method_that_claims_a_wrong_answer_is_overruled(rng, monkeypatch, stage, unit):
     def spoilt(problem, start):
         found = run_plan(problem, start)
-        is_spoilt = problem.is_linear == (stage == "derivative")
-        return found._replace(correction=found.correction * jnp.array([[1], [1.001 if is_spoilt else 1]]))
+        return found._replace(correction=found.correction * jnp.array([[1], [1.001]]))
 
-    monkeypatch.setattr(minimise, "run_plan", spoilt)
+    monkeypatch.setattr(minimise if stage == "solve" else linearised, "run_plan", spoilt)
     W, y = unit * 0.1 * np.diff(np.eye(13), axis=0), unit * rng.normal(size=(2, 13))
     jax.clear_caches()  # No other test may share a program with this method.
     try:

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from references import assert_gradient_matches, complex_normal, matrix_of, random_like, relative_error, steps
 from scipy import sparse
+from sklearn import datasets
 
 import jax_blorc as blorc
 from jax_blorc import Options, Term
@@ -206,15 +207,63 @@ def test_zeros_are_exact_in_any_units(rng):
         assert relative_error(solved(unit), expected) < 1e-6 and np.array_equal(solved(unit) == 0, expected == 0)
 
 
+@pytest.mark.slow
+def test_a_weak_penalty_on_a_raw_table_in_float32(rng):
+    """Its dual is far below the rounding of the responses."""
+    (A, y), cotangent = datasets.load_diabetes(return_X_y=True, scaled=False), rng.normal(size=10)
+    A, y = np.float32(A), np.float32(y)
+
+    @jax.jit
+    def with_slope(strength):
+        W = Term(jnp.eye(10), Magnitudes(strength))
+        found = blorc.solve(W, y, A=A, options=Options(method="portable"))
+        return jnp.vdot(found.x, cotangent), found
+
+    for strength in (1e-3, 1.0, 30.0):
+        with jax.enable_x64(False):
+            slope, found = jax.device_get(jax.grad(with_slope, has_aux=True)(strength))
+        signs, gram = np.sign(np.linalg.lstsq(A, y)[0]), np.float64(A).T @ A
+        exact = np.linalg.solve(gram, np.float64(y) @ A - strength * signs)
+        assert found.converged and np.array_equal(np.sign(exact), signs) and relative_error(found.x, exact) < 1e-4
+        assert slope == pytest.approx(-cotangent @ np.linalg.solve(gram, signs), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_weak_nuclear_norm_in_float32(rng):
+    y, cotangent = np.float32(rng.normal(100, 10, 12)), rng.normal(size=12)
+    left, values, right = np.linalg.svd(np.float64(y).reshape(4, 3), full_matrices=False)
+
+    def loss(strength):
+        x = blorc.denoise(Term(jnp.eye(12), Nuclear(strength)), y, options=Options(method="portable"))
+        return jnp.vdot(x, cotangent), x
+
+    with jax.enable_x64(False):
+        slope, x = jax.device_get(jax.jit(jax.grad(loss, has_aux=True))(0.01))
+    assert relative_error(x, (left * (values - 0.01) @ right).ravel()) < 1e-5
+    assert slope == pytest.approx(-np.vdot(left @ right, cotangent), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_nearly_dependent_rows_beyond_float32_are_flagged(rng):
+    y, W = np.float32(np.cumsum(rng.normal(size=300))), blorc.Convolution(np.array([[1.0, -2, 1]]))
+    for strength, can_be_resolved in ((3.0, True), (1e6, False)):
+        found = blorc.solve(Term(W, Magnitudes(strength)), y, options=Options(method="portable"))
+        is_right = relative_error(found.x, blorc.denoise(W, y, weights=strength)) < 1e-4
+        assert found.converged == is_right == can_be_resolved
+
+
 @pytest.mark.partly_slow
-@pytest.mark.parametrize("fault", ["twice as strong", "ignores its step"])
+@pytest.mark.parametrize("fault", ["twice as strong", "ignores its step", "concave"])
 def test_a_prox_that_is_not_that_of_the_value_is_not_converged(rng, fault):
     @penalty
     class Mistaken(Magnitudes):
         def prox(self, z, step):
+            if fault == "concave":
+                return z + step * 0.05 * jnp.sign(z)
             return self.soft(z, 2 * step if fault == "twice as strong" else 1.0)
 
-    found = blorc.solve(Term(CHAIN, Mistaken(0.05)), steps(rng, 3, 12)[1], options=Options(method="admm", max_iter=200))
+    W = Term(np.eye(12), Mistaken(-0.05)) if fault == "concave" else Term(CHAIN, Mistaken(0.05))
+    found = blorc.solve(W, steps(rng, 3, 12)[1], options=Options(method="admm", max_iter=200))
     assert not found.converged.any()
 
 

@@ -15,7 +15,7 @@ AFTER_ADMM, BY_CG, LINEAR_BY_CG = (100.0, 20.0), (3.0, 5.0), (1e3, 100.0)
 AFTER_INTERIOR_POINT = {"float64": (1e6, 100.0), "float32": (1e3, 30.0)}  # Fitted on the survey.
 LINEAR = {"float64": (1e6, 1e4), "float32": (1e4, 1e3)}  # Fitted on the survey.
 LARGEST_IN_SEARCH = {"float64": 1e22, "float32": 1e10}  # Fitted on the survey.
-LARGEST_WITHOUT_FORMULAS = {"float64": 1e6, "float32": 1e2}  # There u⁺ has ρ times the rounding of the response.
+LARGEST_WITHOUT_FORMULAS = {"float64": 1e6, "float32": 1e2}  # A prox that couples rows gives u⁺ ρ times its rounding.
 # In the derivative's system a short step may only mean that ρσ² is small. So ρ must reach 1/σ², within these limits.
 PROOF = {"float64": (1e8, 1e22), "float32": (1e5, 1e13)}
 # It stands in for curvature where there is none, so that a solution that is not unique stays put.

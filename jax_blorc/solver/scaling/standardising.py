@@ -24,6 +24,7 @@ from jax_blorc.numerics.batch import (
     peak,
     power_of_two_below,
     ratio,
+    safe_norm,
     summed,
 )
 from jax_blorc.numerics.compensated import Pair
@@ -45,6 +46,7 @@ from jax_blorc.solver.systems.shifted import Factors, ShiftedSystem
 
 LONG_STEP = 1e6  # Of a proximal map, which then ends about where its term is least.
 FARTHEST = 1e28  # A compensated response beyond this many sizes only has to keep its sign.
+PROX_ROUNDINGS = 8  # That a user's prox may leave in a response, as an SVD does.
 FARTHEST_START = 1e3  # In sizes. A warm start beyond this would cost accuracy.
 
 
@@ -218,6 +220,9 @@ def standardised(setup: Setup, objective: Objective, options: Options, scale: Da
         problem = _with_offset(problem, limited(scaled(limited(offset, largest)), largest**0.75))
     if setup.plan.is_compensated:
         problem = _compensated(problem, objective.y, origin, anchor, lambda part: limited(scaled(part), FARTHEST))
+    if not problem.penalty.has_formulas:
+        in_prox = PROX_ROUNDINGS * problem.machine_epsilon * safe_norm(problem.offset)
+        problem = dataclasses.replace(problem, offset_rounding=problem.offset_rounding + in_prox)
     return Standard(problem, sized, setup.row_scales, gain, size, origin)
 
 
