@@ -78,6 +78,10 @@ def in_filters(gradient: np.ndarray, batch: Batch, shape: tuple[int, ...]) -> np
     return np.array([np.vdot(written_out(impulse, shape), gradient) for impulse in impulses])
 
 
+def _without_means(rows: np.ndarray) -> np.ndarray:
+    return rows - rows.mean(axis=1, keepdims=True)
+
+
 def _gain(A: np.ndarray) -> float:
     return float(np.linalg.norm(A) / np.sqrt(A.shape[1]))
 
@@ -91,7 +95,10 @@ def error_of_x(x: np.ndarray, exact: Exact, problem: Any, least_cost: float) -> 
     return float(np.linalg.norm(x - exact.x) / max(np.linalg.norm(exact.x), 1e-3 * np.linalg.norm(y) / _gain(A)))
 
 
-def gradient_errors(answer: Answer, exact: Exact, batch: Batch, cotangent: np.ndarray) -> dict[str, float]:
+def gradient_errors(
+    answer: Answer, exact: Exact, batch: Batch, cotangent: np.ndarray, holds_sums: bool
+) -> dict[str, float]:
+    """If one signal's active rows are dependent, the batch `holds_sums` of its filters fixed, and these are left out."""
     if exact.gradients and not exact.gradients["y"].any():  # x is zero, and so is every gradient.
         return {"y": float(np.linalg.norm(answer.gradients["y"]) * _gain(batch.A_matrix) / np.linalg.norm(cotangent))}
     found = {}
@@ -99,6 +106,8 @@ def gradient_errors(answer: Answer, exact: Exact, batch: Batch, cotangent: np.nd
         if (ours := answer.gradients[name]) is not None:
             if isinstance(ours, blorc.Convolution):
                 ours, gradient = ours.filters, in_filters(gradient, batch, answer.x.shape)
+                if holds_sums:
+                    ours, gradient = (_without_means(own.reshape(len(ours), -1)) for own in (ours, gradient))
             found[name] = float(np.linalg.norm(ours.ravel() - gradient.ravel()) / (np.linalg.norm(gradient) or 1))
     return found
 
@@ -111,10 +120,18 @@ def judged(batch: Batch, random: np.random.Generator, settings: Any, also_alone:
     if SETTINGS[0] not in found or jax.default_backend() != "cpu":
         found["reference"] = answers(batch, cotangents, SETTINGS[0], jax.devices("cpu")[0])
     proposers = [found[name] for name in ("reference", *SETTINGS[:2]) if name in found]
-    for signal, cotangent in enumerate(cotangents):
-        problem = batch.W_matrix, batch.A_matrix, batch.y[signal].ravel(), batch.weights[signal].ravel()
-        proposals = (certified(*problem, own[signal].dual.ravel(), cotangent.ravel()) for own in proposers)
-        exact = next(filter(None, proposals), None)
+    problems = [
+        (batch.W_matrix, batch.A_matrix, y.ravel(), b.ravel()) for y, b in zip(batch.y, batch.weights, strict=True)
+    ]
+
+    def exact_for(signal: int) -> Exact | None:
+        duals = (own[signal].dual.ravel() for own in proposers)
+        return next(filter(None, (certified(*problems[signal], u, cotangents[signal].ravel()) for u in duals)), None)
+
+    exacts = list(map(exact_for, range(len(problems))))
+    has_more_rows = len(batch.W_matrix) > batch.W_matrix.shape[1]
+    holds_sums = has_more_rows and any(exact is None or "W" not in exact.gradients for exact in exacts)
+    for signal, (problem, exact, cotangent) in enumerate(zip(problems, exacts, cotangents, strict=True)):
         least_cost = min(cost(*problem, own[signal].x.ravel()) for own in proposers)
         for setting in settings:
             answer, off = found[setting][signal], {}
@@ -123,7 +140,7 @@ def judged(batch: Batch, random: np.random.Generator, settings: Any, also_alone:
             results = [answer.x] * bool(answer.converged) + [answer.x_alone] * bool(answer.converged_alone)
             if exact and results:
                 off["x"] = np.max([error_of_x(np.float64(x).ravel(), exact, problem, least_cost) for x in results])
-            slopes = gradient_errors(answer, exact, batch, cotangent) if exact and not flagged else {}
+            slopes = gradient_errors(answer, exact, batch, cotangent, holds_sums) if exact and not flagged else {}
             befell = {
                 "problems": True,
                 # A random function of a minimiser that is not unique has no derivative, so that flag is right.

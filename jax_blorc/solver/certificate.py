@@ -63,6 +63,9 @@ def is_optimal(problem: Problem, correction: Array, dual: Array, data: Array | N
     share = jnp.maximum(MARGIN * tol, LEAST_TOL_FOR_EACH)
     if basis is not None and (weak := basis.weak_directions) is not None:
         # Along these a small force moves x far. An error in Ax reaches them through Aᵀ, and is not amplified.
+        # The rounding of g is, so float32 does without g.
+        if problem.compensated and not problem.is_linear and (misfit := problem.compensated.first.misfit):
+            imbalance = K.A.adjoint(K.A.apply(correction) - misfit.high) / K.gain + K.adjoint(dual)
         allowed = each(share * size + in_primal, x) + weak.lengths()[None] * each(in_duals, x)
         passed &= everywhere(jnp.abs(weak.transposed(imbalance)) <= allowed)
     if basis is not None or not K.A.mixes_units:

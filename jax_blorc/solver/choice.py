@@ -98,6 +98,8 @@ def _start(outline: Outline, options: Options, system: type[ShiftedSystem]) -> A
         return None if options.is_admm_alone else ProximalGradient
     if not outline.is_denoising or options.settle is not None or system is InverseSystem:
         return None
+    if not outline.is_l1 and outline.is_float64 and options.tol is None:
+        return None  # With groups, its last digits come more slowly than ADMM's.
     if system is not SpectralSystem:
         return DualDescent if outline.structures == {"sparse"} and outline.is_l1 else None
     # Only filters of two taps a side can be as well conditioned as first differences.

@@ -73,6 +73,8 @@ class Newton(Method):
         self.unit = curvature_of(self.system)
         # The derivative's system needs no search. But with one, it has the kernels of the solve before it.
         self.searches = not problem.is_linear or (problem.has_interval and isinstance(self.system, CholeskySystem))
+        # Along a weak direction of A that system's solution is huge, and in float32 would excuse any imbalance.
+        self.measures_by_A = problem.is_linear and problem.K.is_least_squares and problem.compensated is not None
 
         # Where x is not unique, the derivative's system has no solution until each freedom is pinned.
         self.pins = None
@@ -123,7 +125,7 @@ class Newton(Method):
         moved = moved._replace(
             point=stored(together(self.arithmetic.moved(state.point, each(length, direction) * direction), state.point))
         )
-        undamped = jnp.sqrt(squares)
+        undamped = K.seen_norm(direction) if self.measures_by_A else jnp.sqrt(squares)
         if self.system.is_direct and not K.is_denoising:
             undamped *= jnp.maximum(ratio(state.damping, self.schedule.least_damping), 1)
         moved = self._reviewed(moved, undamped, step.active)
@@ -226,6 +228,7 @@ class Newton(Method):
         imbalance, correction_norm = norms(self._imbalance(point, step), point.correction)
         forces = (dual_norm + forces) * (1 + problem.K.redundancy) ** 0.5 + problem.linear_norm
         forces += correction_norm if problem.K.is_least_squares and problem.compensated is None else 0
+        correction_norm = problem.K.seen_norm(point.correction) if self.measures_by_A else correction_norm
         size = problem.linear_norm + correction_norm + jnp.minimum(dual_norm, problem.offset_norm)
         allowed = self.tol * size + problem.offset_rounding
         return Residuals(
