@@ -5,6 +5,7 @@ from unittest import mock
 
 import jax
 import numpy as np
+from scipy import fft
 from sklearn import datasets
 
 import jax_blorc as blorc
@@ -29,30 +30,41 @@ class Without(NamedTuple):
     replacement: Any
 
 
-def digits_lasso(share: float) -> Case:
+def digits_lasso() -> Case:
     """16 handwritten digits, each as a sparse sum of 500 others."""
     digits = datasets.load_digits().data
     digits = digits - digits.mean(axis=0)
     A, y = digits[:500].T / np.linalg.norm(digits[:500], axis=1), digits[500:516]
-    return Case(Diagonal(np.full(500, share * np.abs(y @ A).max(axis=1).mean())), y, Dense(A))
+    return Case(Diagonal(np.full(500, 0.1 * np.abs(y @ A).max(axis=1).mean())), y, Dense(A))
+
+
+def sensed_rows() -> Case:
+    """16 rows of a photograph, from 200 random projections of their 500 cosine coefficients."""
+    rows = photograph_rows(16, 500)[1]
+    A = np.random.default_rng(0).normal(size=(200, 500)) / np.sqrt(200)
+    y = fft.dct(rows - rows.mean(axis=1, keepdims=True), norm="ortho") @ A.T
+    return Case(Diagonal(np.full(500, 0.1 * np.abs(y @ A).max(axis=1).mean())), y, Dense(A), differentiated=False)
 
 
 def paths() -> dict[str, Without]:
     small, large = (Case(make_matrix("learned", n), photograph_rows(100, n)[0]) for n in (64, 256))
     series = Case(blorc.Convolution(np.array([[5.0, -10, 5]])), photograph_rows(10, 500)[0].ravel())
     weighted = small._replace(datafit=blorc.datafits.Quadratic(weights=np.linspace(0.5, 2, 64)))
-    isotropic = Case(blorc.transforms.total_variation(2, 0.1, isotropic=True), crops(128), differentiated=False)
+    variation = jax.tree.map(np.float32, blorc.transforms.total_variation(2, 0.1, isotropic=True))
+    isotropic = Case(variation, np.float32(crops(128)), differentiated=False)
     not_banded = mock.Mock(side_effect=lambda *problem, of=choice.Outline.of: of(*problem)._replace(is_banded=False))
     return {
-        "pivoting": Without(small._replace(y=small.y[0]), pivoting.Pivoting, "suits", lambda W: False),
+        "pivoting": Without(
+            small._replace(W=0.5 * np.diff(np.eye(64), 2, axis=0)), pivoting.Pivoting, "suits", lambda W: False
+        ),
         "coupling matrix": Without(large, InverseSystem, "couples", False),
         "steps in float32": Without(image(5, 128), accelerated, "blocks_for", blocks.Direct),
         "dual CG": Without(image(5, 64), choice, "DualCG", accelerated.ADMM),
         "interior point": Without(series, choice.Outline, "of", not_banded),
         "serial band": Without(series, kernels, "HAS_KERNELS", False),
         "dual descent": Without(isotropic, choice, "DualDescent", None),
-        "ridge system": Without(digits_lasso(0.1), choice, "RidgeSystem", InverseSystem),
-        "proximal start": Without(digits_lasso(0.5)._replace(differentiated=False), choice, "ProximalGradient", None),
+        "ridge system": Without(digits_lasso(), choice, "RidgeSystem", InverseSystem),
+        "proximal start": Without(sensed_rows(), choice, "ProximalGradient", None),
         "shared sample weights": Without(weighted, spellings, "shared_sample_weights", lambda *problem: None),
     }
 
@@ -67,7 +79,7 @@ def gain(path: Without) -> dict[str, float]:
     times: list[list[float]] = []
     while np.sum(times) < 4:  # Seconds.
         times.append([common.timed(program)[1] for program in (special, general)])
-    with_path, without = 1e3 * np.median(times, axis=0)
+    with_path, without = (1e3 * np.median(times, axis=0)).tolist()
     return {"ms": round(with_path, 2), "without, ms": round(without, 2), "gain": round(without / with_path, 2)}
 
 
