@@ -98,7 +98,7 @@ def error_of_x(x: np.ndarray, exact: Exact, problem: Any, least_cost: float) -> 
 def gradient_errors(
     answer: Answer, exact: Exact, batch: Batch, cotangent: np.ndarray, holds_sums: bool
 ) -> dict[str, float]:
-    """If one signal's active rows are dependent, the batch `holds_sums` of its filters fixed, and these are left out."""
+    """If one signal's active rows are dependent, the batch `holds_sums` of its filters, which are then left out."""
     if exact.gradients and not exact.gradients["y"].any():  # x is zero, and so is every gradient.
         return {"y": float(np.linalg.norm(answer.gradients["y"]) * _gain(batch.A_matrix) / np.linalg.norm(cotangent))}
     found = {}

@@ -198,8 +198,11 @@ class Newton(Method):
         largest = jnp.where(is_unstable, state.largest_rho / 10, state.largest_rho)
         ceiling = jnp.minimum(jnp.maximum(schedule.proof_rho, jnp.where(is_slow, 100 * rho, rho)), largest)
         rho = jnp.where(moves & can_shrink, jnp.minimum(schedule.growth * rho, ceiling), rho)
-        if is_direct:  # An imbalance alone is ρ times the rounding of the last step, which takes a lower ρ to remove.
-            rho = jnp.where(is_proved & ~is_balanced, jnp.maximum(state.rho / schedule.growth, schedule.first_rho), rho)
+        if is_direct:
+            # The factors err by ρ times their rounding. That can leave an imbalance alone, or slow the exact steps.
+            creeps = (schedule.is_exact > 0) & ~can_shrink & ~is_short & (step_norm > state.step_norm / 2)
+            is_too_high = (is_proved & ~is_balanced) | creeps
+            rho = jnp.where(is_too_high, jnp.maximum(state.rho / schedule.growth, schedule.first_rho), rho)
         rho, passes, converged, is_proved, finished, moves = together(
             (rho, passes, converged, is_proved, finished, moves)
         )
