@@ -8,17 +8,20 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jax_blorc.numerics.arrays import parameters_of
 from jax_blorc.numerics.batch import matmul
 from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.penalties.base import Penalty
 from jax_blorc.reweighting.filters import map_filters
 from jax_blorc.reweighting.scheme import as_scheme
 from jax_blorc.solver.options import Options
+from jax_blorc.solver.row_sums import ZERO_SUM
 from jax_blorc.transforms import dct
 
 # Adam's peak step. Those for W are in units of the noise level; a filter's is shared among the bank.
 DENSE_STEP, BANK_STEP, SENSOR_STEP, MAP_STEP = 5e-3, 0.07, 5e-3, 1e-2  # Fitted on training runs.
 PENALTY_STEP = 1e-2  # Relative to each number.
+FAR_LEVEL = 3.0  # The mean of the signals, in their standard deviations.
 
 # For deep maps: the steps of a run of up to `SHORT_RUN` steps. Muon's are in the spectral norm.
 # Fitted on training runs.
@@ -147,6 +150,28 @@ def in_dct_basis(optimizer: optax.GradientTransformation) -> optax.GradientTrans
         updates, state = optimizer.update(gradients, state, params)
         return _map_banks(matmul, updates), state
 
+    return optax.GradientTransformation(optimizer.init, update)
+
+
+def for_level_of(clean: Array, W: Any, optimizer: optax.GradientTransformation) -> optax.GradientTransformation:
+    """If the signals lie far from zero, the rows of a matrix that sum to zero keep doing so.
+
+    The level would otherwise make up nearly all of their gradient, and any step would give them a large response to it.
+    """
+    if as_scheme(W).penalty.filter_shape or not abs(jnp.mean(clean)) > FAR_LEVEL * jnp.std(clean):
+        return optimizer
+
+    def projected(change: Array, start: Array) -> Array:
+        if start.shape[1:] != clean.shape[1:] or start.ndim != 2:
+            return change
+        sums_to_zero = jnp.abs(jnp.mean(start, axis=1)) <= ZERO_SUM * jnp.mean(jnp.abs(start), axis=1)
+        return change - jnp.where(sums_to_zero, jnp.mean(change, axis=1), 0)[:, None]
+
+    def update(gradients: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+        updates, state = optimizer.update(jax.tree.map(projected, gradients, start), state, params)
+        return jax.tree.map(projected, updates, start), state
+
+    start = parameters_of(W)
     return optax.GradientTransformation(optimizer.init, update)
 
 

@@ -19,6 +19,7 @@ from jax_blorc.learning.defaults import (
     composite_options,
     default_optimizer,
     default_options,
+    for_level_of,
     in_dct_basis,
     keeping_mean,
     without_mean,
@@ -82,8 +83,8 @@ def fit(
         mesh: Shares each batch among the devices of a mesh.
         options: Solver settings, or a function from the fraction of training done to them. The default
             uses smoothing, and for filters a fixed budget of iterations.
-        zero_mean: Whether filters are kept at zero mean, whatever their own `zero_mean` says. A matrix is never
-            constrained.
+        zero_mean: Whether filters are kept at zero mean, whatever their own `zero_mean` says. It does not
+            affect a matrix.
         border: How many samples at each edge the loss leaves out. For crops of larger signals, whose
             edges lie under few filter positions, use the filters' width less one.
         callback: Called with the `FitResult` so far after each epoch.
@@ -119,7 +120,7 @@ def fit(
         source = stream.as_source(extras, border, devices, {FIRST_NOISE: [level, force]})
     source.settings[fingerprint.DETAILS] |= fingerprint.of_loss(loss, clean.shape[1:], border, clean.dtype)
     if optimizer is None:
-        optimizer = in_dct_basis(default_optimizer(W, force, epochs * len(source.sizes)))
+        optimizer = for_level_of(clean, W, in_dct_basis(default_optimizer(W, force, epochs * len(source.sizes))))
     if zero_mean:
         W, optimizer = without_mean(W), keeping_mean(optimizer)
     if options is None:

@@ -46,6 +46,16 @@ def test_defaults_learn_in_any_units(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
+@pytest.mark.parametrize("level", [2, 500])
+def test_a_matrix_learns_on_data_far_from_zero(rng, level):
+    clean, noisy = (own + level for own in steps(rng, 60, N))
+    start = 0.02 * np.diff(np.eye(N), axis=0)
+    W = blorc.fit(start, clean, noisy, key=KEY, epochs=30, batch_size=20).W
+    before, after = (np.std(blorc.denoise(own, noisy) - clean) for own in (start, W))
+    assert after < 0.9 * before
+
+
 def test_epoch_with_a_short_batch_visits_each_pair_once(rng):
     clean, noisy = steps(rng, 23, N)
     W, rate = 0.1 * np.diff(np.eye(N), axis=0), 1e-9
