@@ -13,7 +13,17 @@ test.
 import jax.numpy as jnp
 from jax import Array
 
-from jax_blorc.numerics.batch import column_norms, each, everywhere, largest_factor, norms, ratio, summed, total
+from jax_blorc.numerics.batch import (
+    column_norms,
+    each,
+    everywhere,
+    largest_factor,
+    norms,
+    ratio,
+    safe_norm,
+    summed,
+    total,
+)
 from jax_blorc.operators.parts import split, with_real_data
 from jax_blorc.solver.problem import Problem
 from jax_blorc.solver.scaling.basis import Basis
@@ -23,6 +33,7 @@ ROUNDINGS = 32.0  # In machine epsilons of the terms that cancel. Duals come fro
 LEVEL_SHARE = 1e-3  # With which a constant in the data counts towards its size.
 # In sizes of the data: a dual beyond which rows are nearly dependent, and the error that they may then hide.
 USUAL_DUAL, MOST_HIDDEN = 10.0, 1e-3
+LARGEST_MOVE = 1e-2  # Of the data, by which setting entries of x to zero may change Ax.
 LEAST_TOL_FOR_EACH = 1e-4  # Of the forces on one unknown.
 
 
@@ -80,3 +91,9 @@ def is_optimal(problem: Problem, correction: Array, dual: Array, data: Array | N
     allowed = each(share, x) * forces + each(MARGIN * tol * typical, x)
     allowed += epsilon * in_data * each(jnp.fmin(norms(in_data * x)[0], limit) + drive, x)
     return passed & everywhere((jnp.abs(imbalance) <= allowed) | (in_data == 0))
+
+
+def is_small_move(change: Array, data: Array, tol: Array | float | None) -> Array:
+    """For the `change` in Ax when x is put on its kinks. A short row can pass for zero while its column matters."""
+    share = jnp.maximum(LARGEST_MOVE, 0 if tol is None else MARGIN * tol)
+    return (safe_norm(change) <= share * safe_norm(data)) | everywhere(data == 0)

@@ -91,7 +91,14 @@ def _minimise(
 
     found = in_parts(solve_part, len(data.y), plan.signals_at_once)
     found = found if basis is None else _out_of_basis(found, given, basis, level, dtype)
-    return found._replace(x=given.on_kinks(found.x, found.linearisation.faces, found.converged))
+    x = given.on_kinks(found.x, found.linearisation.faces, found.converged)
+    if basis is None:
+        return found._replace(x=x)
+    fitted = given.y if batch[0] is None else batch[0].prediction
+    converged = found.converged & certificate.is_small_move(
+        given.A.apply(x - found.x), jnp.asarray(fitted), options.tol
+    )
+    return found._replace(x=x, converged=converged, linearisation=found.linearisation._replace(is_trusted=converged))
 
 
 def _minimise_part(

@@ -7,7 +7,7 @@ import pytest
 from references import cvxpy_minimiser, matrix_of, relative_error
 
 import jax_blorc as blorc
-from jax_blorc.solver import linearised, minimise
+from jax_blorc.solver import linearised, minimise, objective
 from jax_blorc.solver.methods.sequence import run_plan
 
 OPTIONS = blorc.Options(method="admm", warn=False)
@@ -29,6 +29,17 @@ def test_a_method_that_claims_a_wrong_answer_is_overruled(rng, monkeypatch, stag
             assert blorc.solve(W, y, options=OPTIONS).converged.tolist() == [True, False]
         else:
             assert jax.grad(lambda probe: jnp.vdot(denoised(W, y, probe), y / unit))(0.0) == 1
+    finally:
+        jax.clear_caches()
+
+
+@pytest.mark.slow
+def test_zeros_that_spoil_the_fit_are_overruled(rng, monkeypatch):
+    monkeypatch.setattr(objective, "_with_zeros", lambda K, x, rows: x.at[1, 0].set(0))
+    A = rng.normal(size=(21, 3))
+    jax.clear_caches()
+    try:
+        assert blorc.solve(np.eye(3), np.ones((2, 3)) @ A.T, A=A, options=OPTIONS).converged.tolist() == [True, False]
     finally:
         jax.clear_caches()
 

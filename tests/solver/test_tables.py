@@ -88,6 +88,13 @@ def test_real_tables_with_an_added_column(penalty):
 
 
 @pytest.mark.slow
+def test_a_group_whose_weights_undo_the_units_of_its_columns():
+    """One column of each of these is in nanomoles, and another in thousands."""
+    for counts in tables.survey("groups", "Huber", [1008, 1011], ["float64 auto", "float32 portable"]).values():
+        assert counts["flagged"] == counts["wrong"] == counts["gradient wrong"] == 0 < counts["gradients"]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("C", [1, 10, 1000])
 def test_logistic_regression_on_the_raw_breast_cancer_table(C):
     X, y = datasets.load_breast_cancer(return_X_y=True)

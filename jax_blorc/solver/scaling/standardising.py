@@ -89,7 +89,11 @@ class Setup(NamedTuple):
 
 
 def _with_unit_rows(block: Block, is_exact: bool, dtype: Any) -> tuple[Any, Array]:
-    scales = block.term.row_scales(block.K.row_norms().astype(dtype))
+    norms = block.K.row_norms().astype(dtype)
+    if block.factors is not None:  # A group's weights may undo the units of its columns.
+        shared = tuple(axis for axis, size in enumerate(norms.shape) if size == 1)
+        norms *= jnp.mean(block.factors, shared, keepdims=True).astype(dtype)
+    scales = block.term.row_scales(norms)
     if block.K.structure == "diagonal":
         return block.K.with_unit_rows(), scales
     factors = ratio(1.0, _nearest_power_of_two(scales) if is_exact else scales)
