@@ -31,6 +31,7 @@ from jax_blorc.solver.systems.triangular import CholeskySystem
 
 INNER_ACCURACY = 0.1  # Fitted on composite problems.
 MOST_PASSES = 8  # A row that still changes sides after this many steps within the tolerance is at a tie.
+LOWEST_DAMPING = 1e-2  # Of the schedule's.
 FLOAT32_TOL = 1e-6  # Of the test. With a factorisation the steps go on to rounding level all the same.
 
 
@@ -198,11 +199,14 @@ class Newton(Method):
         largest = jnp.where(is_unstable, state.largest_rho / 10, state.largest_rho)
         ceiling = jnp.minimum(jnp.maximum(schedule.proof_rho, jnp.where(is_slow, 100 * rho, rho)), largest)
         rho = jnp.where(moves & can_shrink, jnp.minimum(schedule.growth * rho, ceiling), rho)
+        damping = state.damping
         if is_direct:
             # The factors err by ρ times their rounding. That can leave an imbalance alone, or slow the exact steps.
             creeps = (schedule.is_exact > 0) & ~can_shrink & ~is_short & (step_norm > state.step_norm / 2)
             is_too_high = (is_proved & ~is_balanced) | creeps
             rho = jnp.where(is_too_high, jnp.maximum(state.rho / schedule.growth, schedule.first_rho), rho)
+            # So can the damping, where a loss has even less curvature.
+            damping = jnp.where(creeps, jnp.maximum(damping / 10, LOWEST_DAMPING * schedule.least_damping), damping)
         rho, passes, converged, is_proved, finished, moves = together(
             (rho, passes, converged, is_proved, finished, moves)
         )
@@ -215,7 +219,7 @@ class Newton(Method):
             predicted,
             rho,
             largest,
-            state.damping,
+            damping,
             step_norm,
             found.violation,
             passes,
