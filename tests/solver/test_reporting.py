@@ -23,7 +23,7 @@ def test_passes_have_the_status_of_the_worst(rng):
 
 def test_a_solve_that_gives_up_early_names_remedies_that_help(rng):
     y, filters = np.cumsum(rng.normal(size=5000)) + rng.normal(size=5000), np.array([[1.0, -4, 6, -4, 1]])
-    with pytest.warns(blorc.ConvergenceWarning, match="gave up early.*Raise Options.tol") as caught:
+    with pytest.warns(blorc.ConvergenceWarning, match="gave up early.*raise Options.tol") as caught:
         blorc.denoise(blorc.Convolution(1e12 * filters), y).block_until_ready()
     assert "max_iter" not in str(caught[0].message)
     assert blorc.solve(blorc.Convolution(1e12 * filters), y, options=blorc.Options(tol=1e-3)).converged
