@@ -81,7 +81,8 @@ def _minimise(
     if basis is not None and warm is not None:
         warm = warm._replace(x=basis.to_z(warm.x) - level)
     setup = Setup.of(objective, plan, options, jnp.zeros_like(operators.smoothing))
-    batch = None if data.datafit is None else DataScale.of(data.datafit, data.y), warm, differentiated
+    scale = None if data.datafit is None else DataScale.of(data.datafit, data.y)
+    batch = scale, warm, differentiated
 
     def solve_part(indices: Array | None) -> Minimum:
         part = (
@@ -94,10 +95,8 @@ def _minimise(
     x = given.on_kinks(found.x, found.linearisation.faces, found.converged)
     if basis is None:
         return found._replace(x=x)
-    fitted = given.y if batch[0] is None else batch[0].prediction
-    converged = found.converged & certificate.is_small_move(
-        given.A.apply(x - found.x), jnp.asarray(fitted), options.tol
-    )
+    fitted = jnp.asarray(given.y if scale is None else scale.prediction)
+    converged = found.converged & certificate.is_small_move(given.A.apply(x - found.x), fitted, options.tol)
     return found._replace(x=x, converged=converged, linearisation=found.linearisation._replace(is_trusted=converged))
 
 
@@ -158,7 +157,7 @@ def _out_of_basis(found: Minimum, given: Objective, basis: Basis, level: Array |
         for face, shift, sign in zip(faces, shifts, found.signs, strict=True)
     )
     converged = found.converged & basis.survives_rounding(z, dtype)
-    linearisation = found.linearisation._replace(faces=faces, is_trusted=converged)
+    linearisation = found.linearisation._replace(faces=faces)
     return found._replace(x=basis.to_x(z), linearisation=linearisation, converged=converged, signs=tuple(signs))
 
 
