@@ -1,7 +1,6 @@
 """Training data for `fit_model` with a forward model: measurements simulated from clean crops."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,6 +15,7 @@ from jax_blorc.learning.step import Batch, summed_loss
 from jax_blorc.model_training.calibration import LOG_FACTORS, summit
 from jax_blorc.numerics.arrays import Shape, as_complex, cast_floats, opaque
 from jax_blorc.numerics.batch import each
+from jax_blorc.numerics.compiling import jit_by_class
 from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.forward.margins import WithMargins
 from jax_blorc.operators.forward.normalising import normalised
@@ -103,6 +103,6 @@ def at_best_strength(W: Any, source: Source, shape: Shape, key: Array, smoothing
     return W
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jit_by_class("draw")
 def _loss(draw: Any, W: Any, key: Array, pool: Any, members: Array, smoothing: float) -> Array:
     return summed_loss(W, draw(key, pool, members), dataclasses.replace(TUNING, smoothing=smoothing))[0]

@@ -1,7 +1,6 @@
 """Apply a model as a pure function. `Model.__call__` and the tiles of `restore` both end in `solve_signals`."""
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
@@ -15,6 +14,7 @@ from jax_blorc.models.fields import ModelFields
 from jax_blorc.models.strips import in_strips
 from jax_blorc.numerics.arrays import Shape, broadcast, cast_floats, is_concrete, opaque, result_dtype, working_dtype
 from jax_blorc.numerics.batch import each, matmul, signal_axes
+from jax_blorc.numerics.compiling import jit_by_class
 from jax_blorc.operators.forward.base import Identity
 from jax_blorc.operators.forward.mask import Weighting
 from jax_blorc.operators.parts import merged, split
@@ -67,7 +67,7 @@ def margins_of(model: ModelFields, shape: Shape) -> Shape:
     return (0 if model.patch == shape else margin,) * model.axes
 
 
-@functools.partial(jax.jit, static_argnames=("patch", "stride"))
+@jit_by_class("patch", "stride")
 def solve_signals(
     W: Any, y: Array, scale: Array, trust: Array | None, links: Any, options: Options, patch: Shape | None, stride: int
 ) -> Solution:
@@ -102,7 +102,7 @@ def solve_signals(
     return solution._replace(x=jax.vmap(lambda own: patches.assemble(own, shape, patch, stride))(pieces))
 
 
-@functools.partial(jax.jit, static_argnames="channel_axis")
+@jit_by_class("channel_axis")
 def apply_model(model: ModelFields, y: Array, sigma: Array, channel_axis: int | None, options: Options) -> Array:
     """`Model.__call__` without an A, after its checks."""
     result, dtype = result_dtype(y), working_dtype(y)

@@ -1,6 +1,5 @@
 """A model as the regularizer of an inverse problem: `model(y, sigma, A=A)`."""
 
-import functools
 import math
 from typing import Any
 
@@ -13,6 +12,7 @@ from jax_blorc.models.applying import mixed_channels, strength_of
 from jax_blorc.models.fields import ModelFields
 from jax_blorc.numerics.arrays import Shape, as_complex, broadcast, cast_floats, opaque, result_dtype, working_dtype
 from jax_blorc.numerics.batch import each, white_noise
+from jax_blorc.numerics.compiling import jit_by_class
 from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.forward.margins import WithMargins, free_margin
 from jax_blorc.operators.forward.normalising import flat_fit, normalised
@@ -35,7 +35,7 @@ COMPLEX_FACTOR = 0.75  # Fitted on simulated measurements.
 MOST_LEVEL = 1e9  # Squares of data at a higher level would leave the range of float32.
 
 
-@functools.partial(jax.jit, static_argnames="channel_axis")
+@jit_by_class("channel_axis")
 def reconstruct_with(
     model: ModelFields,
     y: Array,

@@ -1,7 +1,6 @@
 """What a model changes in a stack of signals, found tile by tile."""
 
 import dataclasses
-import functools
 import math
 import warnings
 from collections.abc import Sequence
@@ -22,6 +21,7 @@ from jax_blorc.models.applying import (
 )
 from jax_blorc.models.model import Model
 from jax_blorc.numerics.arrays import Shape, cast_floats
+from jax_blorc.numerics.compiling import jit_by_class
 from jax_blorc.restoring.noise.differences import neighbour_differences
 from jax_blorc.restoring.stacks.gaps import within_reach
 from jax_blorc.restoring.stacks.tiles import FrameTiling, Tiling, map_tiles
@@ -36,7 +36,7 @@ FRAME_TILING = FrameTiling(frames=22, overlap=4, side=80, margin=8)
 GAP_ITERATIONS = 200  # Values spread into a gap slowly.
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@jit_by_class("patch", "stride")
 def _without_status(problem: Any, patch: Shape | None, stride: int) -> jax.Array:
     """XLA then leaves out the stopping tests."""
     return solve_signals(*problem, patch, stride).x

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jax_blorc.datafits import Datafit
 from jax_blorc.numerics.arrays import cast_floats, map_parameters, result_dtype
+from jax_blorc.numerics.compiling import jit_by_class
 from jax_blorc.operators.forward.derived import Tied
 from jax_blorc.solver.batching import per_device
 from jax_blorc.solver.choice import choose_plan, method_name
@@ -158,7 +159,7 @@ def _with_distinct_times(problem: Posed, warm: WarmStart | None) -> tuple[Posed,
     return problem._replace(W=W, A=Tied(problem.A, ties, W.shape[0]), bounds=bounds), warm, ties
 
 
-@functools.partial(jax.jit, static_argnames="only_x")
+@jit_by_class("only_x")
 def _solve(problem: Posed, warm: WarmStart | None, options: Options, only_x: bool) -> Solution:
     """With `only_x`, the caller sees no status, so a failure is told by a warning."""
     problem, warm, ties = _with_distinct_times(problem, warm)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_blorc.numerics.compiling import jit_by_class
 from jax_blorc.reweighting.filters import kernels
 from jax_blorc.solver.inputs.arguments import fit_together
 from jax_blorc.solver.inputs.ties import untied
@@ -73,7 +74,7 @@ def _probes(family: Family) -> Array:
     return jnp.asarray(probes.reshape(-1, *shape), y.dtype)
 
 
-@jax.jit
+@jit_by_class()
 def _with_traces(
     family: Family, strength: Array, start: WarmStart, options: Options, probes: Array
 ) -> tuple[Solution, Array]:
