@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 # Two workers share the cores, and idle BLAS threads spin. This must come before NumPy is imported.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -10,6 +11,8 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
+
+MAPPINGS, MOST_MAPPINGS = Path("/proc/self/maps"), 30_000
 
 
 def pytest_addoption(parser):
@@ -42,6 +45,13 @@ def own_cache_folder(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Each compiled solve holds hundreds of memory mappings. Linux allows a process 65,530, and XLA crashes there."""
+    if MAPPINGS.exists() and MAPPINGS.read_bytes().count(b"\n") > MOST_MAPPINGS:
+        jax.clear_caches()
 
 
 @pytest.fixture
