@@ -23,7 +23,8 @@ from jax_blorc.restoring.noise import Noise, estimate_noise, measure_noise
 from jax_blorc.restoring.restore import restore
 from jax_blorc.restoring.stacks.harm import HarmWarning
 from jax_blorc.reweighting.reweighted import Reweighted
-from jax_blorc.solver.api import denoise, reconstruct, solve, which_method
+from jax_blorc.solver.api import carry_for, denoise, reconstruct, solve, which_method
+from jax_blorc.solver.carry import Carry
 from jax_blorc.solver.options import ConvergenceWarning, Options, Solution, Status
 from jax_blorc.storage.checkpoint import load_checkpoint, save_checkpoint
 from jax_blorc.storage.model_file import load, pretrained, save
@@ -31,6 +32,7 @@ from jax_blorc.tuning.tune import Path, Tuned, tune
 
 __all__ = [
     "Blur",
+    "Carry",
     "Coils",
     "ConvergenceWarning",
     "Convolution",
@@ -56,6 +58,7 @@ __all__ = [
     "Term",
     "Tuned",
     "calibrate",
+    "carry_for",
     "closed_form",
     "datafits",
     "deconvolve",

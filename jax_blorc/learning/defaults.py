@@ -1,4 +1,4 @@
-"""The optimizer and the solver settings that training uses unless told otherwise."""
+"""The optimizer that training uses unless told otherwise."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +10,6 @@ from jax import Array
 
 from jax_blorc.numerics.arrays import parameters_of
 from jax_blorc.numerics.batch import matmul
-from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.penalties.base import Penalty
 from jax_blorc.reweighting.filters import map_filters
 from jax_blorc.reweighting.scheme import as_scheme
@@ -29,26 +28,6 @@ DEEP_STEPS = {"W": 1.4e-3, "sensors": 3.5e-3, "spread": 6e-3, "mixing": 1.2e-2, 
 SHORT_RUN, STEP_POWER, WEIGHT_DECAY = 3000, 0.3, 0.02  # Fitted on training runs.
 
 OptionsSchedule = Options | Callable[[Array], Options]
-
-
-def default_options(W: Any, A: ForwardModel) -> OptionsSchedule:
-    """Smoothed solves, since the exact gradient ignores rows that are about to become active."""
-    if as_scheme(W).penalty.filter_shape:
-        # A deliberate budget: more iterations buy less than more steps do.
-        iterations, smoothing = (12, 0.1) if A.isometric else (30, 1.0)
-        return Options(max_iter=iterations, smoothing=smoothing, warn=False)
-    return lambda progress: Options(tol=1e-3, smoothing=_falling_smoothing(progress))
-
-
-def composite_options(W: Any, noise_per_force: float) -> OptionsSchedule:
-    """`noise_per_force` turns a smoothing for least squares into one for another data term."""
-    if as_scheme(W).penalty.filter_shape:
-        return Options(tol=1e-2, smoothing=0.1 * noise_per_force)
-    return lambda progress: Options(tol=1e-3, smoothing=noise_per_force * _falling_smoothing(progress))
-
-
-def _falling_smoothing(progress: Array) -> Array:
-    return 0.3 * (1e-3 / 0.3) ** progress
 
 
 def default_optimizer(W: Any, sigma: float, steps: int) -> optax.GradientTransformation:

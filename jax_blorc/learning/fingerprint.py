@@ -1,5 +1,6 @@
 """Summaries of a run's data and settings, by which a checkpoint is matched to its run."""
 
+import dataclasses
 import math
 import re
 from collections.abc import Callable
@@ -19,7 +20,7 @@ from jax_blorc.solver.options import Options
 
 DETAILS = "details"  # Settings that are compared only where both runs have them, since a checkpoint may predate one.
 ROUGHLY = "summary of the "
-START = "starting point"
+START, ACCURACY = "starting point", "Options.accuracy"
 ROUNDING = 1e-6  # Relative to an array's norm: a few units in the last place of every float32 number.
 PATTERNS, CHUNK = 3, 2**22
 
@@ -147,14 +148,30 @@ def _samples(options: OptionsSchedule) -> list[Options]:
 
 def of_method(options: OptionsSchedule) -> dict[str, Any]:
     """Being portable is no difference: it is what another kind of device would run."""
-    names = ("admm" if sample.is_admm_alone else "auto" for sample in _samples(options))
-    return {"Options.method": " ".join(dict.fromkeys(names))}
+    samples = _samples(options)
+    names = ("admm" if sample.is_admm_alone else "auto" for sample in samples)
+    return {"Options.method": " ".join(dict.fromkeys(names)), ACCURACY: samples[-1].accuracy or 0}
 
 
 def of_options(options: OptionsSchedule) -> list[float]:
     samples = _samples(options)
     values = [value for sample in samples for value in (sample.tol or 0, sample.max_iter, sample.smoothing)]
-    return [float(value) for value in values + [sample.settle for sample in samples if sample.settle is not None]]
+    values += [sample.settle for sample in samples if sample.settle is not None]
+    return [float(value) for value in values + [-own.accuracy for own in samples if own.accuracy is not None]]
+
+
+def options_before_training(saved: dict[str, Any] | None) -> OptionsSchedule | None:
+    """Those that a checkpoint records, if it predates `Options.training`. Its smoothing may fall geometrically."""
+    numbers = (saved or {}).get("solver options")
+    if saved is None or ACCURACY in (saved.get(DETAILS) or {}) or not isinstance(numbers, list):
+        return None
+    if len(numbers) not in (3, 9):
+        return None
+    tol, max_iter, first, last = *numbers[:3], numbers[-1]
+    options = Options(tol=tol or None, max_iter=int(max_iter), smoothing=first, warn=bool(tol))
+    if len(numbers) == 3 or not first:
+        return options
+    return lambda progress: dataclasses.replace(options, smoothing=first * (last / first) ** progress)
 
 
 def of_optimizer(optimizer: optax.GradientTransformation, W: Any, steps: int) -> list[float]:

@@ -16,9 +16,7 @@ from jax_blorc.datafits import Datafit
 from jax_blorc.learning import fingerprint
 from jax_blorc.learning.defaults import (
     OptionsSchedule,
-    composite_options,
     default_optimizer,
-    default_options,
     for_level_of,
     in_dct_basis,
     keeping_mean,
@@ -35,8 +33,8 @@ from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.kinds import as_forward_model
 from jax_blorc.reweighting.filters import with_free_means
 from jax_blorc.reweighting.scheme import Scheme, as_scheme
-from jax_blorc.solver.inputs import arguments, terms
-from jax_blorc.solver.options import WarmStart, out_of_reach
+from jax_blorc.solver.inputs import arguments
+from jax_blorc.solver.options import Options, WarmStart, out_of_reach
 
 LARGEST_WARM_STARTS = 2**28  # Numbers. Past this, every solve starts cold.
 FIRST_NOISE = "noise in the first batch"
@@ -81,8 +79,7 @@ def fit(
         validation: (clean, noisy) or (clean, noisy, A), for the PSNR in the history. Its peak is the range
             of that clean data, or its largest magnitude if it is complex.
         mesh: Shares each batch among the devices of a mesh.
-        options: Solver settings, or a function from the fraction of training done to them. The default
-            uses smoothing, and for filters a fixed budget of iterations.
+        options: Solver settings, or a function from the fraction of training done to them. Default: `Options.training()`.
         zero_mean: Whether filters are kept at zero mean, whatever their own `zero_mean` says. It does not
             affect a matrix.
         border: How many samples at each edge the loss leaves out. For crops of larger signals, whose
@@ -124,8 +121,7 @@ def fit(
     if zero_mean:
         W, optimizer = without_mean(W), keeping_mean(optimizer)
     if options is None:
-        is_composite = terms.is_composite(scheme.penalty, *extras)
-        options = composite_options(W, level / force) if is_composite else default_options(W, first_A)
+        options = fingerprint.options_before_training(resume and resume.settings) or Options.training()
     validate = None if validation is None else validator(scheme, validation, A, extras, exact(options), loss)
     return run_epochs(
         W, source, devices, key=key, optimizer=optimizer, epochs=epochs, options=options,

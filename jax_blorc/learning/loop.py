@@ -18,12 +18,14 @@ from jax_blorc.learning.step import Batch, Loss, StepInfo, TrainState, step_on, 
 from jax_blorc.numerics.arrays import parameters_of
 from jax_blorc.solver.options import ConvergenceWarning, Options
 
+STRICTER = 2.5  # Validation has so many times the accuracy of training.
+
 
 class History(NamedTuple):
     """One entry for each finished epoch."""
 
     loss: np.ndarray  # The mean of the loss over the epoch's pairs.
-    validation_psnr: np.ndarray  # In dB, with the exact ℓ1 penalty; NaN without validation data.
+    validation_psnr: np.ndarray  # In dB, with little or no smoothing; NaN without validation data.
     unconverged: np.ndarray  # Solves, forward or backward, that stopped short of their tolerance.
     skipped: np.ndarray  # Steps dropped because the loss or the gradient was not finite.
 
@@ -195,8 +197,9 @@ def _batch_by_batch(
 
 
 def exact(options: OptionsSchedule) -> Options:
-    """The settings at the end of training, without smoothing."""
-    return dataclasses.replace(options_at(options, jnp.float32(1)), smoothing=0.0, warn=False)
+    """The settings at the end of training, without smoothing, or for `Options.training` with very little."""
+    last = options_at(options, jnp.float32(1))
+    return dataclasses.replace(last, smoothing=0.0, warn=False, accuracy=last.accuracy and STRICTER * last.accuracy)
 
 
 def _warn_once(history: History, options: Options) -> None:

@@ -1,5 +1,6 @@
 """Learn a `Model` from whole images or series."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -16,7 +17,6 @@ from jax_blorc.learning.crops import random_crops
 from jax_blorc.learning.defaults import (
     OptionsSchedule,
     default_optimizer,
-    default_options,
     in_dct_basis,
     keeping_mean,
     without_mean,
@@ -28,7 +28,6 @@ from jax_blorc.model_training.pairing import assumes_white_noise, pairing, white
 from jax_blorc.model_training.simulating import Instrument, at_best_strength
 from jax_blorc.models.model import Model
 from jax_blorc.numerics.arrays import cast_floats
-from jax_blorc.operators.forward.base import Identity
 from jax_blorc.operators.forward.margins import free_margin
 from jax_blorc.operators.kinds import as_forward_model
 from jax_blorc.restoring.noise import Noise
@@ -41,7 +40,7 @@ from jax_blorc.transforms import dct_filters
 TAPS = {1: (8,), 2: (5, 5), 3: (3, 3, 3)}  # Fitted on training runs.
 CROP = {1: 256, 2: 48, 3: 16}  # Fitted on training runs.
 ITERATIONS = {1: 40, 2: 12, 3: 12}  # Fitted on training runs.
-ITERATIONS_THROUGH_A = {1: 40, 2: 20, 3: 20}  # Fitted on training runs.
+SMOOTHING = 0.1  # A model states one ε for all data. Fitted on training runs.
 
 
 def fit_model(
@@ -91,7 +90,8 @@ def fit_model(
             Under a `Blur` with valid edges it is the side of y.
         augment: Whether crops are flipped and turned. Turn it off where direction matters.
         zero_mean, optimizer, options, mesh, callback, resume: As for `fit`. The model keeps the `smoothing` with
-            which `options` end, by default 0.1. For an exactly ℓ1 model, end them with 0.
+            which `options` end, by default 0.1. For an exactly ℓ1 model, end them with 0 and not with
+            `Options.training`.
     """
     check_count("steps", steps)
     check_count("batch_size", batch_size)
@@ -140,9 +140,9 @@ def fit_model(
         source.settings["source of the noise"] = pairs.source
     if split is not None:
         source.settings["linked channels"] = channels
-    if options is None and instrument is not None:
-        options = Options(max_iter=ITERATIONS_THROUGH_A[axes], smoothing=0.1, warn=False)
-    options = default_options(start, Identity()) if options is None else options
+    if options is None:
+        options = fingerprint.options_before_training(resume and resume.settings) or Options.training()
+    options = _with_stated_smoothing(options)
     smoothing = float(options_at(options, jnp.float32(1)).smoothing)
     if instrument is not None:
         # The start that follows depends on rounding, and a resumed run has no need of it.
@@ -175,6 +175,16 @@ def fit_model(
         noise_gain=pairs.noise_gain,
         smoothing=smoothing,
     )
+
+
+def _with_stated_smoothing(options: OptionsSchedule) -> OptionsSchedule:
+    """`Options.training` would choose one for each crop."""
+    if not isinstance(options, Options):
+        return lambda progress: _with_stated_smoothing(options(progress))  # type: ignore[return-value]
+    if options.accuracy is None:
+        return options
+    own = options.smoothing
+    return dataclasses.replace(options, smoothing=own + (own == 0) * SMOOTHING / options.accuracy**2)
 
 
 def _instrument(A: Any, random_A: Any, sigma: float, noisy: Any) -> Instrument | None:

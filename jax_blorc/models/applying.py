@@ -54,9 +54,8 @@ def for_problem_of(model: ModelFields, options: Options) -> Options:
         return options
     own = options.smoothing
     smoothing = (own or model.smoothing) if is_concrete(own) else jnp.where(own > 0, own, model.smoothing)
-    admm_alone: Any = "portable admm" if options.is_portable else "admm"
-    method = admm_alone if model.smoothing >= SMOOTH_ENOUGH else options.method
-    return dataclasses.replace(options, smoothing=smoothing, method=method)
+    options = options.made_admm_alone() if model.smoothing >= SMOOTH_ENOUGH else options
+    return dataclasses.replace(options, smoothing=smoothing)
 
 
 def margins_of(model: ModelFields, shape: Shape) -> Shape:

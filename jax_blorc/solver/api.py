@@ -1,6 +1,8 @@
-"""`solve`, `denoise`, `reconstruct` and `which_method`."""
+"""`solve`, `denoise`, `reconstruct`, `which_method` and `carry_for`."""
 
 import functools
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,19 +11,19 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jax_blorc.datafits import Datafit
-from jax_blorc.numerics.arrays import cast_floats, map_parameters, result_dtype
+from jax_blorc.numerics.arrays import Shape, cast_floats, map_parameters, result_dtype, working_dtype
 from jax_blorc.numerics.compiling import jit_by_class
 from jax_blorc.operators.forward.derived import Tied
 from jax_blorc.solver.batching import per_device
+from jax_blorc.solver.carry import Carry, size_for
 from jax_blorc.solver.choice import choose_plan, method_name
 from jax_blorc.solver.inputs import arguments
 from jax_blorc.solver.inputs.arguments import Posed, Signals, posed
 from jax_blorc.solver.inputs.channels import Channels
-from jax_blorc.solver.inputs.complex_signals import on_both_parts, solve_complex
-from jax_blorc.solver.inputs.padding import at_good_lengths
+from jax_blorc.solver.inputs.complex_signals import as_real_problem, solve_complex
 from jax_blorc.solver.inputs.ties import for_distinct_times, untied
-from jax_blorc.solver.local import solve_locally
-from jax_blorc.solver.objective import Operators
+from jax_blorc.solver.local import as_solved, solve_locally
+from jax_blorc.solver.objective import Data, Objective, Operators
 from jax_blorc.solver.options import Options, Solution, WarmStart
 from jax_blorc.solver.outline import Outline
 
@@ -37,7 +39,7 @@ def solve(
     bounds: tuple[Any, Any] | None = None,
     datafit: Datafit | None = None,
     channel_axis: int | None = None,
-    warm_start: Solution | WarmStart | None = None,
+    warm_start: Solution | WarmStart | Carry | None = None,
     options: Options = DEFAULTS,
 ) -> Solution:
     """Minimise ½‖Ax − y‖² + Σ weightsᵢ·|(Wx)ᵢ| for each signal, and report how it went.
@@ -52,7 +54,8 @@ def solve(
         datafit: One of `datafits`, in place of ½‖Ax − y‖².
         channel_axis: In denoising, an axis of y whose entries are separate signals, such as −1 for NHWC. `weights` are
             then one for each channel, or are broadcast against y. In the fields but `x`, channels are a batch axis.
-        warm_start: An earlier `Solution` of the same shapes. The interior-point method has no use for one.
+        warm_start: An earlier `Solution` of the same shapes, or a `Carry` from `carry_for`, which serves the derivative
+            too. The interior-point method has no use for either.
         options: Solver settings.
 
     x is complex if y or A is, except under `Fourier`. The penalty is then Σ weightsᵢ·(|Re (Wx)ᵢ| + |Im (Wx)ᵢ|).
@@ -119,38 +122,77 @@ def which_method(
     """
     if platform not in (None, "cpu", "gpu", "tpu"):
         raise ValueError(f'platform must be "cpu", "gpu", "tpu" or None, but is {platform!r}.')
-    problem = posed(W, y, A, None, bounds, datafit, options)
-    names = []
+    on_cpu = (platform or jax.default_backend()) == "cpu"
 
-    def add_name(problem: Posed) -> None:
+    def name_of(operators: Operators, options: Options, data: Data, batch: Shape) -> str:
+        return method_name(choose_plan(Outline.of(operators, data, options), options, on_cpu))
+
+    return _without_solving(name_of, posed(W, y, A, None, bounds, datafit, options), options)
+
+
+def carry_for(
+    W: Any,
+    y: ArrayLike,
+    *,
+    A: Any = None,
+    bounds: tuple[Any, Any] | None = None,
+    datafit: Datafit | None = None,
+    channel_axis: int | None = None,
+    options: Options = DEFAULTS,
+) -> Carry:
+    """The first `warm_start` of a loop that calls `solve` with these arguments, for the same signals at each step.
+
+    It starts cold. The gradient of a loss with respect to it is the `Carry` for the next step, which holds the
+    solution and that of the derivative's system. Nothing is compiled or solved here.
+    """
+    problem = posed(W, y, A, None, bounds, datafit, options)
+    problem = problem if channel_axis is None else _by_channel(problem, channel_axis)[0]
+
+    def shape_of(operators: Operators, options: Options, data: Data, batch: Shape) -> Shape:
+        halves = len(data.y) // max(math.prod(batch), 1)  # The parts of a complex signal may be solved apart.
+        return (*batch, max(halves, 1) * size_for(Objective.of(operators, data)))
+
+    shape = _without_solving(shape_of, problem, options)
+    return Carry(*(jnp.zeros(shape, working_dtype(problem.y)) for _ in Carry._fields))
+
+
+def _without_solving(describe: Callable[..., Any], problem: Posed, options: Options) -> Any:
+    """What `describe` makes of the sizes and the structure of a problem, as one device gets it."""
+    found = []
+
+    def trace(problem: Posed) -> None:
         problem, _, _ = _with_distinct_times(problem, None)
         _, operators, signals, batch, is_complex = arguments.fitted(problem, None, options)
-        first = (0,) * len(arguments.batch_shape_of(problem.W))
+        first, axes = (0,) * len(arguments.batch_shape_of(problem.W)), len(batch)
         operators = operators._replace(parts=map_parameters(lambda leaf: leaf[first], operators.parts))
-        operators = (on_both_parts(operators) if is_complex else None) or operators
-        data = arguments.with_one_batch_axis(signals.data, batch)
-        outline = Outline.of(at_good_lengths(operators, data, options), data, options)
-        names.append(method_name(choose_plan(outline, options, on_cpu=(platform or jax.default_backend()) == "cpu")))
+        if is_complex:
+            operators, signals, axes = as_real_problem(operators, signals, axes)
+        signals = arguments.flattened(signals, operators.parts, signals.y.shape[:axes])
+        operators, chosen, _, data = as_solved(operators, options, signals)
+        found.append(describe(operators, chosen, data, batch))
 
-    jax.eval_shape(add_name, problem)
-    return names[0]
+    jax.eval_shape(trace, problem)
+    return found[0]
 
 
-def _solve_channels(
-    problem: Posed, axis: int | None, warm: WarmStart | None, options: Options, only_x: bool
-) -> Solution:
+def _solve_channels(problem: Posed, axis: int | None, warm: Any, options: Options, only_x: bool) -> Solution:
     if axis is None:
         return _solve(problem, warm, options, only_x=only_x)
+    problem, channels = _by_channel(problem, axis)
+    warm = warm._replace(x=channels.into_batch(warm.x)) if isinstance(warm, WarmStart) else warm
+    solution = _solve(problem, warm, options, only_x=only_x)
+    return solution._replace(x=channels.back(solution.x))
+
+
+def _by_channel(problem: Posed, axis: int) -> tuple[Posed, Channels]:
     if not (problem.A.isometric and problem.A.any_size):
         raise ValueError("channel_axis is for denoising. With an A, move the channels to a leading axis of y.")
     channels = Channels.of(axis, problem.y, problem.W)
     y, bounds, datafit = channels.into_batch((problem.y, problem.bounds, problem.datafit))
-    weights, warm = channels.for_rows(problem.weights, problem.W), warm and warm._replace(x=channels.into_batch(warm.x))
-    solution = _solve(Posed(problem.W, y, problem.A, weights, bounds, datafit), warm, options, only_x=only_x)
-    return solution._replace(x=channels.back(solution.x))
+    return Posed(problem.W, y, problem.A, channels.for_rows(problem.weights, problem.W), bounds, datafit), channels
 
 
-def _with_distinct_times(problem: Posed, warm: WarmStart | None) -> tuple[Posed, WarmStart | None, Array | None]:
+def _with_distinct_times(problem: Posed, warm: Any) -> tuple[Posed, Any, Array | None]:
     """With one unknown for each time of a trend, and the index of each sample's unknown."""
     if (distinct := untied(problem.W)) is None:
         return problem, warm, None
@@ -160,7 +202,7 @@ def _with_distinct_times(problem: Posed, warm: WarmStart | None) -> tuple[Posed,
 
 
 @jit_by_class("only_x")
-def _solve(problem: Posed, warm: WarmStart | None, options: Options, only_x: bool) -> Solution:
+def _solve(problem: Posed, warm: WarmStart | Carry | None, options: Options, only_x: bool) -> Solution:
     """With `only_x`, the caller sees no status, so a failure is told by a warning."""
     problem, warm, ties = _with_distinct_times(problem, warm)
     parts, operators, signals, batch, is_complex = arguments.fitted(problem, warm, options)

@@ -7,6 +7,7 @@ from typing import Any
 
 from jax_blorc.solver.methods.acceleration.accelerated import ADMM
 from jax_blorc.solver.methods.admm import PLAIN_BUDGET, PlainADMM
+from jax_blorc.solver.methods.budget import BudgetADMM
 from jax_blorc.solver.methods.descent import DualDescent
 from jax_blorc.solver.methods.dual_cg import DualCG
 from jax_blorc.solver.methods.interior.mehrotra import InteriorPoint
@@ -49,7 +50,8 @@ def _methods(outline: Outline, options: Options, on_cpu: bool, for_derivative: b
     has_dual_cg = for_derivative and outline.is_denoising and "prox" not in outline.kinds
     if options.max_iter <= PLAIN_BUDGET:
         has_dual_cg &= system is InverseSystem and outline.rows <= 3 * outline.unknowns
-        return Plan((DualCG if has_dual_cg else PlainADMM,), shifted_system=system)
+        plain = PlainADMM if options.accuracy is None else BudgetADMM
+        return Plan((DualCG if has_dual_cg else plain,), shifted_system=system)
 
     start = None if for_derivative else _start(outline, options, system)
     admm = Plan((DualCG if has_dual_cg else ADMM,), shifted_system=system, start=start)
@@ -62,7 +64,7 @@ def _methods(outline: Outline, options: Options, on_cpu: bool, for_derivative: b
         return Plan(methods, newton_system=band, is_direct=on_cpu or not outline.is_l1, is_widened=on_cpu)
 
     is_l1_denoising = outline.is_l1 and outline.has_one_norm and outline.is_denoising
-    if on_cpu and is_l1_denoising and cpu.Pivoting.suits(outline.maps[0]):
+    if on_cpu and is_l1_denoising and outline.shares_smoothing and cpu.Pivoting.suits(outline.maps[0]):
         return Plan((cpu.Pivoting, Newton), newton_system=CholeskySystem, is_direct=True, is_widened=True)
 
     if _can_be_written_out(outline, system):
@@ -96,7 +98,7 @@ def _start(outline: Outline, options: Options, system: type[ShiftedSystem]) -> A
         return None
     if system is RidgeSystem:
         return None if options.is_admm_alone else ProximalGradient
-    if not outline.is_denoising or options.settle is not None or system is InverseSystem:
+    if not (outline.is_denoising and outline.shares_smoothing) or options.settle is not None or system is InverseSystem:
         return None
     if not outline.is_l1 and outline.is_float64 and options.tol is None:
         return None  # With groups, its last digits come more slowly than ADMM's.

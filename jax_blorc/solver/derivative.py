@@ -23,10 +23,11 @@ from jax_blorc.numerics.batch import summed
 from jax_blorc.numerics.hints import stored
 from jax_blorc.penalties.base import Face
 from jax_blorc.solver.batching import fold_vmap
+from jax_blorc.solver.carry import Carry, packed
 from jax_blorc.solver.linearised import LinearSolution, solve_linear
 from jax_blorc.solver.minimise import Linearisation
 from jax_blorc.solver.objective import Data, Objective, Operators
-from jax_blorc.solver.options import Options
+from jax_blorc.solver.options import Options, WarmStart
 from jax_blorc.solver.parts import Block
 from jax_blorc.solver.refusals import first_order_only, reverse_only, without_derivative
 from jax_blorc.solver.reporting import with_warning
@@ -56,9 +57,10 @@ class Inverse(NamedTuple):
     inputs: Inputs
     options: Options
     at: Linearisation
+    warm: WarmStart | None = None
 
     def __call__(self, top: Array, bottoms: tuple[Array, ...] | None) -> LinearSolution:
-        return _solve_batch((self.inputs.operators, self.options), (self.inputs.data, self.at, top, bottoms))
+        return _solve_batch((self.inputs.operators, self.options), (self.inputs.data, self.at, self.warm, top, bottoms))
 
 
 @fold_vmap
@@ -81,7 +83,7 @@ def frozen(tree: Any, options: Options) -> Any:
     return jax.tree.map(lambda leaf: stopped(jnp.asarray(leaf)), tree)
 
 
-def differentiable_x(inputs: Inputs, options: Options, inverse: Inverse, x: Array) -> Array:
+def differentiable_x(inputs: Inputs, options: Options, inverse: Inverse, x: Array, carry: Carry | None) -> Array:
     """The minimiser found for frozen inputs, with its derivatives in these live ones."""
     faces = inverse.at.faces
     root = Root(x, tuple(jnp.zeros_like(face.dual) for face in faces))
@@ -91,7 +93,7 @@ def differentiable_x(inputs: Inputs, options: Options, inverse: Inverse, x: Arra
     # The duals get their gradient from Kp as the solve has it. For a smooth p, Kp is far below p's rounding.
     responses, duals = _on_graphs(inputs, faces, root)
     residuals = _residuals(inputs, x, responses, lax.stop_gradient(duals)), duals
-    return _reverse_root(jax.tree.map(reverse_only, residuals), probe, inverse, x)
+    return _reverse_root(jax.tree.map(reverse_only, residuals), probe, carry, inverse, x)
 
 
 def theorem_1_residuals(inputs: Inputs, faces: tuple[Face, ...], root: Root) -> Root:
@@ -130,21 +132,23 @@ def _residuals(inputs: Inputs, x: Array, responses: list[Array], duals: list[Arr
 
 
 @jax.custom_vjp
-def _reverse_root(residuals: tuple[Root, list[Array]], probe: Array, inverse: Inverse, x: Array) -> Array:
+def _reverse_root(residuals: tuple[Root, list[Array]], probe: Array, carry: Any, inverse: Inverse, x: Array) -> Array:
     return x
 
 
-def lemma_gradient(inverse: Inverse, cotangent: Array) -> tuple[tuple[Root, list[Array]], Array, None, None]:
+def lemma_gradient(saved: tuple[Inverse, Array], cotangent: Array) -> tuple[Any, Array, Carry | None, None, None]:
     """−(p, v) = −J⁻ᵀ[cotangent; 0] is the gradient in the residuals, and −Kp that in the duals.
 
     JAX takes it on to W outside this rule, where a `vmap` sums over its signals in one matrix product.
     """
+    inverse, x = saved
     found = inverse(stored(-without_derivative(cotangent)), None)
     p, v, converged = stored((found.x, tuple(found.duals), found.converged))
-    return (Root(p, v), found.responses), (~converged).astype(cotangent.dtype), None, None
+    carry = inverse.warm and Carry(packed(x, [face.dual for face in inverse.at.faces]), packed(p, v))
+    return (Root(p, v), found.responses), (~converged).astype(cotangent.dtype), carry, None, None
 
 
-_reverse_root.defvjp(lambda residuals, probe, inverse, x: (x, inverse), lemma_gradient)
+_reverse_root.defvjp(lambda residuals, probe, carry, inverse, x: (x, (inverse, x)), lemma_gradient)
 
 
 # Forward mode.
@@ -166,32 +170,32 @@ def theorem_2_differential(primals: Any, tangents: Any) -> tuple[Root, Root]:
     _, change = jax.jvp(lambda inputs: theorem_1_residuals(inputs, faces, root), (inputs,), tangents[:1])
 
     # One array, since JAX cannot transpose a solve in which part of the right-hand side is a constant.
-    def packed(unknowns: Root) -> Array:
+    def as_vector(unknowns: Root) -> Array:
         return jnp.concatenate([lax.collapse(leaf, 1) for leaf in jax.tree.leaves(unknowns)], axis=1)
 
-    def unpacked(vector: Array) -> Root:
+    def as_root(vector: Array) -> Root:
         shapes = [leaf.shape for leaf in jax.tree.leaves(root)]
         x, *offsets = map(jnp.reshape, lax.split(vector, [math.prod(shape[1:]) for shape in shapes], axis=1), shapes)
         return Root(x, tuple(offsets))
 
     def multiply(vector: Array) -> Array:
-        return packed(jax.jvp(lambda root: theorem_1_residuals(inputs, faces, root), (root,), (unpacked(vector),))[1])
+        return as_vector(jax.jvp(lambda root: theorem_1_residuals(inputs, faces, root), (root,), (as_root(vector),))[1])
 
     def offsets_for(responses: Any, duals: Any) -> tuple[Array, ...]:
         each_term = zip(inverse.inputs.blocks, faces, responses, duals, strict=True)
         return tuple(block.term.offset_for(*change) for block, *change in each_term)
 
     def solve(_: Any, rhs: Array) -> Array:
-        found = inverse(*unpacked(rhs))
-        return packed(Root(found.x, offsets_for(found.responses, found.duals)))
+        found = inverse(*as_root(rhs))
+        return as_vector(Root(found.x, offsets_for(found.responses, found.duals)))
 
     def solve_transposed(_: Any, rhs: Array) -> Array:
         """The right-hand side in t splits into a shift of the responses and one of the duals."""
-        top, bottoms = unpacked(rhs)
+        top, bottoms = as_root(rhs)
         zeros = jax.tree.map(jnp.zeros_like, bottoms)
         of_responses, of_duals = offsets_for(zeros, bottoms), offsets_for(bottoms, zeros)
         found = inverse(top + summed(map(Block.adjoint, inverse.inputs.blocks, of_duals)), of_responses)
-        return packed(Root(found.x, tuple(map(jnp.subtract, found.duals, of_duals))))
+        return as_vector(Root(found.x, tuple(map(jnp.subtract, found.duals, of_duals))))
 
     # Declared as a linear solve, the loop is transposed and differentiated through `multiply` alone.
-    return root, unpacked(lax.custom_linear_solve(multiply, -packed(change), solve, solve_transposed))
+    return root, as_root(lax.custom_linear_solve(multiply, -as_vector(change), solve, solve_transposed))

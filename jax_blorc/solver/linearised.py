@@ -33,13 +33,14 @@ class LinearSolution(NamedTuple):
 
 
 def solve_linear(
-    operators: Operators, options: Options, data: Data, at: Linearisation, top: Array, bottoms: tuple[Array, ...] | None
+    operators: Operators, options: Options, data: Data, at: Linearisation, warm: Any, top: Array, bottoms: Any
 ) -> LinearSolution:
     """Solve AᵀAp + Σ Kⱼᵀvⱼ = top, where each vⱼ is the `linearised` term's dual at the response Kⱼp − bottomⱼ.
 
     For ℓ1 that is [AᵀA, W₀ᵀ; W₀, −ε] [p; v] = [top; bottom]. None stands for `bottoms` of zero.
+    `warm` is as for `minimise`.
     """
-    return by_plan(functools.partial(_solve_linear, top.dtype), True, operators, options, data, at, top, bottoms)
+    return by_plan(functools.partial(_solve_linear, top.dtype), True, operators, options, data, at, warm, top, bottoms)
 
 
 def _solve_linear(
@@ -49,6 +50,7 @@ def _solve_linear(
     options: Options,
     data: Data,
     at: Linearisation,
+    warm: Any,
     top: Array,
     bottoms: Any,
 ) -> LinearSolution:
@@ -60,10 +62,13 @@ def _solve_linear(
         bottoms or [None] * len(at.faces),
     )
     objective = dataclasses.replace(objective, y=None, linear=top if basis is None else basis.transposed(top))
-    setup, batch = Setup.of(objective, plan, options, jnp.zeros_like(operators.smoothing)), at._replace(faces=())
+    setup = Setup.of(objective, plan, options, jnp.zeros_like(operators.smoothing))
+    batch = at._replace(faces=()), warm if basis is None or warm is None else warm._replace(x=basis.to_z(warm.x))
 
     def solve_part(indices: Array | None) -> LinearSolution:
-        part = (objective, batch) if indices is None else (objective.for_signals(indices), for_signals(batch, indices))
+        part = (
+            (objective, *batch) if indices is None else (objective.for_signals(indices), *for_signals(batch, indices))
+        )
         return _solve_linear_part(dtype, setup, basis, options, *part)
 
     found = in_parts(solve_part, len(top), plan.signals_at_once)
@@ -77,14 +82,14 @@ def _solve_linear(
 
 
 def _solve_linear_part(
-    dtype: Any, setup: Setup, basis: Basis | None, options: Options, objective: Objective, at: Linearisation
+    dtype: Any, setup: Setup, basis: Basis | None, options: Options, objective: Objective, at: Linearisation, warm: Any
 ) -> LinearSolution:
     standard = standardised(setup, objective, options, None if at.curvature is None else DataScale(None, at.curvature))
     problem = dataclasses.replace(
         with_tolerance(standard.problem, options, dtype, True), most_amplification=at.most_amplification
     )
 
-    found = run_plan(problem, None)
+    found = run_plan(problem, warm and standard.start_from(*warm))
 
     drive = problem.linear_norm + problem.offset_norm
     is_plausible = at.is_trusted & ((norm(found.dual) <= at.most_amplification * drive) | (drive == 0))

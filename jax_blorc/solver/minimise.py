@@ -50,7 +50,7 @@ def minimise(
 ) -> Minimum:
     """For a batch of finite problems. `signs` and `error` are found only to `diagnose`.
 
-    `warm` is None, or a `WarmStart` with a dual for each part of the penalty.
+    `warm` is None, or a `WarmStart` with a dual or None for each block.
     """
     dtype = operators.smoothing.dtype
     found = by_plan(
@@ -114,7 +114,7 @@ def _minimise_part(
     standard = standardised(setup, objective, options, scale)
     problem = with_tolerance(standard.problem, options, dtype, differentiated)
 
-    found = run_plan(problem, warm and standard.start_from(warm.x, warm.dual, objective.penalties))
+    found = run_plan(problem, warm and standard.start_from(*warm))
 
     split = problem.K.layout.split
     faces = [

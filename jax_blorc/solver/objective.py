@@ -40,6 +40,13 @@ class Operators(NamedTuple):
         return A if self.sample_weights is None else with_rows_weighted(A, jnp.sqrt(self.sample_weights))
 
 
+class Tuning(NamedTuple):
+    """What `training.py` chooses for each signal."""
+
+    smoothing: Array  # In place of the shared one.
+    rho: Array | None  # ADMM's, for rows of unit norm.
+
+
 class Data(NamedTuple):
     """What each signal has of its own, in the full shape of x, of y or of a part's rows."""
 
@@ -48,6 +55,7 @@ class Data(NamedTuple):
     weights: tuple[Array, ...]
     bounds: tuple[Array | None, Array | None] = (None, None)
     datafit: Any = None  # None stands for least squares.
+    tuning: Tuning | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,12 +67,13 @@ class Objective:
     bound_count: int
     data_shape: Shape  # That of one y.
     linear: Array | None = None  # The derivative's system also has the term −linearᵀx.
+    rho: Array | None = None  # See `Tuning`.
 
     @classmethod
     def of(cls, operators: Operators, data: Data) -> "Objective":
-        A, y = operators.A.with_own(data.own_arrays), data.y
+        A, y, rho = operators.A.with_own(data.own_arrays), data.y, None if data.tuning is None else data.tuning.rho
         parts = [
-            part.block(weights, operators.smoothing)
+            part.block(weights, operators.smoothing if data.tuning is None else each(data.tuning.smoothing, weights))
             for part, weights in zip(operators.parts, data.weights, strict=True)
         ]
         sides = zip(data.bounds, (-1, 1), strict=True)
@@ -72,9 +81,9 @@ class Objective:
         if data.datafit is not None:
             weights = jnp.where(data.datafit.weights > 0, data.datafit.weights, 0)
             block = Block(with_real_data(A), *data.datafit.as_term(y, weights))
-            return cls(A, None, (block, *parts, *bounds), False, len(bounds), y.shape[1:])
+            return cls(A, None, (block, *parts, *bounds), False, len(bounds), y.shape[1:], rho=rho)
         y = y if operators.sample_weights is None else jnp.sqrt(operators.sample_weights)[None] * y
-        return cls(operators.weighted_A(A), y, (*parts, *bounds), True, len(bounds), y.shape[1:])
+        return cls(operators.weighted_A(A), y, (*parts, *bounds), True, len(bounds), y.shape[1:], rho=rho)
 
     @property
     def penalties(self) -> slice:
@@ -94,9 +103,9 @@ class Objective:
         return dataclasses.replace(self, blocks=tuple(map(function, self.blocks, *others)))
 
     def for_signals(self, indices: Array) -> "Objective":
-        y, linear, own_arrays = for_signals((self.y, self.linear, self.A.own_arrays()), indices)
+        y, linear, rho, own_arrays = for_signals((self.y, self.linear, self.rho, self.A.own_arrays()), indices)
         chosen = self.with_blocks(lambda block: Block(block.K, *for_signals(block[1:], indices)))
-        return dataclasses.replace(chosen, y=y, linear=linear).with_A(self.A.with_own(own_arrays))
+        return dataclasses.replace(chosen, y=y, linear=linear, rho=rho).with_A(self.A.with_own(own_arrays))
 
     def shifts(self, change: Array) -> list[Array]:
         """What a change of the unpenalised unknowns adds to each block's response. The data term has it already."""

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-TRACED, STATIC = ("tol", "smoothing", "probe", "settle"), ("max_iter", "differentiation", "warn", "method")
+TRACED = "tol", "smoothing", "probe", "settle"
+STATIC = "max_iter", "differentiation", "warn", "method", "accuracy"
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -53,6 +54,7 @@ class Options:
         method: "auto" adds direct methods to ADMM where they pay. "admm" uses none, which is faster for many long
             filters under `smoothing`, but may not converge for an ill-conditioned W without it. "portable" runs
             on any device what "auto" runs on a GPU or TPU, and "portable admm" does so for "admm".
+        accuracy: None, or that of `Options.training`.
     """
 
     tol: float | Array | None = None
@@ -63,6 +65,20 @@ class Options:
     probe: float | Array = 0.0
     settle: float | Array | None = None
     method: Literal["auto", "portable", "admm", "portable admm"] = "auto"
+    accuracy: float | None = None
+
+    @classmethod
+    def training(cls, accuracy: float = 1.0, **others: Any) -> "Options":
+        """Cheap solves whose gradients are good for learning. They never warn, and need not count as converged.
+
+        The penalty is smoothed, and the iterations are limited, by amounts that follow from the problem and not from
+        its units. The gradient is that of the smoothed problem's minimiser, with the smoothing held fixed.
+
+        Args:
+            accuracy: A Python number. Twice as much gives a quarter of the smoothing, and about twice the iterations.
+            others: Any other fields. A `smoothing` or a `tol` replaces the chosen one, and `max_iter` is a limit.
+        """
+        return cls(accuracy=accuracy, **{"warn": False} | others)
 
     def __post_init__(self) -> None:
         for name in ("tol", "settle"):
@@ -75,6 +91,9 @@ class Options:
             raise ValueError(f'differentiation must be "reverse" or "forward", but is {self.differentiation!r}.')
         if self.method not in ("auto", "portable", "admm", "portable admm"):
             raise ValueError(f'method must be "auto", "portable", "admm" or "portable admm", but is {self.method!r}.')
+        is_number = isinstance(self.accuracy, numbers.Real) and not isinstance(self.accuracy, bool)
+        if self.accuracy is not None and not (is_number and 0 < self.accuracy < math.inf):
+            raise ValueError(f"accuracy must be a finite Python number > 0, and not traced, but is {self.accuracy!r}.")
         if not isinstance(self.warn, bool):
             raise ValueError(f"warn must be True or False, but is {self.warn!r}.")
 
@@ -88,6 +107,9 @@ class Options:
 
     def made_portable(self) -> "Options":
         return dataclasses.replace(self, method="portable admm" if self.is_admm_alone else "portable")
+
+    def made_admm_alone(self) -> "Options":
+        return dataclasses.replace(self, method="portable admm" if self.is_portable else "admm")
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         return tuple(getattr(self, name) for name in TRACED), tuple(getattr(self, name) for name in STATIC)

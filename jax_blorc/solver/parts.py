@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_blorc.numerics.arrays import Shape, opaque
-from jax_blorc.numerics.batch import each, highest, matmul, ratio, summed
+from jax_blorc.numerics.batch import each, highest, matmul, ratio, signal_axes, summed
 from jax_blorc.operators.combined import Grouped, Penalised, Stacked, Term, summands_of
 from jax_blorc.operators.dense import Dense
 from jax_blorc.operators.parts import EachPart, merged, split
@@ -127,7 +127,7 @@ class Part:
         else:
             weight = each(highest(lax.stop_gradient(weights)), weights)
             factors = ratio(weights, weight) + (1 - self.with_all_rows(jnp.ones_like(self.valid_rows(present))))
-        width = jnp.mean(widths, keepdims=True)
+        width = jnp.mean(widths, axis=signal_axes(widths), keepdims=True)
         return Block(self.K, FromProx(self._value, self._prox, weight, weight * weight, width), factors=factors)
 
     def _argument(self, rows: Array) -> Array:

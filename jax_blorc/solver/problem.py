@@ -90,6 +90,7 @@ class Problem:
     offset_norm: Array  # How far a lies from where h is least.
     offset_rounding: Array  # The norm of the rounding error in a.
     origin: Array | float = 0.0  # x₀
+    own_rho: Array | None = None  # For the penalties, in place of the shared one.
 
     is_linear: bool = False  # Whether this is the derivative's system.
     has_offset: bool = True  # False promises that a is zero,
@@ -193,6 +194,7 @@ class Problem:
             "offset_norm",
             "offset_rounding",
             "origin",
+            "own_rho",
             "most_amplification",
         )
         return dataclasses.replace(

@@ -28,7 +28,7 @@ def normalised(A: ForwardModel, shape: Shape, count: int, dtype: Any) -> Normali
     Let g be the gain of A on fine detail, which is what a penalty acts on. Noise of level σ in y then hides as
     much of it as noise of σ/g in x would, and A/g is about the identity there.
     """
-    gain = _gain_on_detail(A, shape, count if A.per_signal else 1, dtype)
+    gain = gain_on_detail(A, shape, count if A.per_signal else 1, dtype)
     gain = jnp.broadcast_to(jnp.where(gain > 0, gain, 1), (count,))
     if A.per_signal:  # The batch shares one factor, which must not depend on its members.
         return Normalised(A, jnp.ones((), dtype), gain)
@@ -36,7 +36,7 @@ def normalised(A: ForwardModel, shape: Shape, count: int, dtype: Any) -> Normali
     return Normalised(Scaled(A, factor), factor, 1 / gain)
 
 
-def _gain_on_detail(A: ForwardModel, shape: Shape, count: int, dtype: Any) -> Array:
+def gain_on_detail(A: ForwardModel, shape: Shape, count: int, dtype: Any) -> Array:
     """‖Ap‖/‖p‖, where p is the divergence of a fixed field of white noise."""
     probes = max(PROBED_SAMPLES // math.prod(shape), 1)
     field = white_noise((len(shape), probes, *shape), dtype)

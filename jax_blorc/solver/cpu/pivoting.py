@@ -141,7 +141,7 @@ class Pivoting(Method):
             reach = 2 * (problem.linear_norm + total((1 + smoothing) * half_widths))[:, None]
             target += limited(problem.offset, reach)
         known = None if self.searches else (half_widths == 0).astype(target.dtype)
-        if warm is not None:
+        if warm is not None and self.searches:
             at_edge = warm.usable[:, None] & (jnp.abs(warm.dual) >= 0.9999 * half_widths)
             known = jnp.where(at_edge, jnp.sign(warm.dual), 0)
         dual_norm = norm(jnp.minimum(half_widths, jnp.abs(target))) if problem.has_offset else problem.offset_norm

@@ -34,7 +34,7 @@ def signals_at_once(plan: Plan, maps: Sequence[Any], signals: int) -> float:
 
 
 def _most_signals(plan: Plan, maps: Sequence[Any], signals: int) -> int:
-    rows, is_plain = max(sum(math.prod(K.output_shape) for K in maps), 1), plan.methods == (PlainADMM,)
+    rows, is_plain = max(sum(math.prod(K.output_shape) for K in maps), 1), issubclass(plan.methods[0], PlainADMM)
     if plan.newton_system is not None and issubclass(plan.newton_system, BandedSystem):
         return VECTOR * max(ROWS_TOGETHER // (VECTOR * rows), 1)
     if plan.shifted_system is not SpectralSystem or (filters := maps[0].filters).ndim == 2:

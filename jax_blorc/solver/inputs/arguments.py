@@ -24,6 +24,7 @@ from jax_blorc.operators.kinds import as_operators
 from jax_blorc.operators.regularizers.base import Regularizer
 from jax_blorc.operators.regularizers.linear_map import MatrixFree
 from jax_blorc.operators.regularizers.trend import Trend
+from jax_blorc.solver.carry import Carry
 from jax_blorc.solver.inputs import spellings, terms
 from jax_blorc.solver.inputs import weights as row_weights
 from jax_blorc.solver.objective import Data, Operators
@@ -84,13 +85,15 @@ def posed(W: Any, y: Any, A: Any, weights: Any, bounds: Any, datafit: Any, optio
     return Posed(W, y, A, weights, terms.as_bounds(bounds), datafit)
 
 
-def as_warm_start(start: Any) -> WarmStart | None:
-    if not (start is None or isinstance(start, Solution | WarmStart)):
-        raise TypeError(f"warm_start must be the Solution of an earlier solve, but is {type(start).__name__}.")
-    return None if start is None else WarmStart(start.x, start.dual)
+def as_warm_start(start: Any) -> WarmStart | Carry | None:
+    if not (start is None or isinstance(start, Solution | WarmStart | Carry)):
+        raise TypeError(
+            f"warm_start must be the Solution of an earlier solve, or a Carry, but is {type(start).__name__}."
+        )
+    return WarmStart(start.x, start.dual) if isinstance(start, Solution) else start
 
 
-def fitted(problem: Posed, warm: WarmStart | None, options: Options) -> Fitted:
+def fitted(problem: Posed, warm: WarmStart | Carry | None, options: Options) -> Fitted:
     dtype = working_dtype(problem.y)
     y, weights = opaque((problem.y, jnp.ones((), dtype) if problem.weights is None else problem.weights))
     W, A, warm = cast_floats(opaque((problem.W, problem.A, warm)), dtype)
@@ -105,7 +108,9 @@ def fitted(problem: Posed, warm: WarmStart | None, options: Options) -> Fitted:
         batch + parts.valid_shape,
         row_weights.for_parts(W, parts, weights, batch),
     )
-    if warm is not None and (warm.x.shape, warm.dual.shape) != (shape, rows):
+    if isinstance(warm, Carry) and warm.forward.shape[:-1] != batch:
+        raise ValueError(f"The Carry is for a batch of shape {warm.forward.shape[:-1]}, but y is one of shape {batch}.")
+    if isinstance(warm, WarmStart) and (warm.x.shape, warm.dual.shape) != (shape, rows):
         raise ValueError(
             f"warm_start has x of shape {warm.x.shape} and dual of shape {warm.dual.shape}, "
             f"but this problem needs {shape} and {rows}."
@@ -114,9 +119,8 @@ def fitted(problem: Posed, warm: WarmStart | None, options: Options) -> Fitted:
     bounds, datafit = terms.fitted(
         problem.bounds, problem.datafit if sample_weights is None else None, y, shape, is_complex
     )
-    signals = Signals(
-        y, own_arrays_for(A, y), weights, bounds, datafit, warm and warm._replace(dual=parts.split(warm.dual))
-    )  # type: ignore[arg-type]
+    start = warm._replace(dual=parts.split(warm.dual)) if isinstance(warm, WarmStart) else warm  # type: ignore[arg-type]
+    signals = Signals(y, own_arrays_for(A, y), weights, bounds, datafit, start)
     operators = Operators(parts.each, A, jnp.asarray(options.smoothing, dtype), sample_weights)
     return Fitted(parts, operators, signals, batch, is_complex)
 
@@ -185,9 +189,8 @@ def with_one_batch_axis(tree: Any, batch: Shape) -> Any:
 def flattened(signals: Signals, parts: tuple[Part, ...], batch: Shape) -> Signals:
     """With one batch axis, and with all the rows of each part's K."""
     signals = with_one_batch_axis(signals, batch)
-    warm = signals.warm_start and signals.warm_start._replace(
-        dual=tuple(map(Part.with_all_rows, parts, signals.warm_start.dual))
-    )
+    if isinstance(warm := signals.warm_start, WarmStart):
+        warm = warm._replace(dual=tuple(map(Part.with_all_rows, parts, warm.dual)))  # type: ignore[arg-type]
     return signals._replace(weights=tuple(map(Part.with_all_rows, parts, signals.weights)), warm_start=warm)
 
 

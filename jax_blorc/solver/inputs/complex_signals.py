@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_blorc.operators.parts import EachPart, OnParts, merged, split
+from jax_blorc.solver.carry import Carry
 from jax_blorc.solver.inputs.arguments import Signals
 from jax_blorc.solver.objective import Operators
 from jax_blorc.solver.options import Solution, Status
@@ -16,18 +17,26 @@ from jax_blorc.solver.options import Solution, Status
 RealSolve = Callable[[Operators, Signals, int], Solution]
 
 
-def solve_complex(solve: RealSolve, operators: Operators, signals: Signals, axis: int) -> Solution:
+def as_real_problem(operators: Operators, signals: Signals, axis: int) -> tuple[Operators, Signals, int]:
     """A real A and ℓ1 leave two real problems, which join the batch as its last `axis`. All else is one."""
     weights = tuple(split(own, axis) if jnp.iscomplexobj(own) else _twice(own, axis) for own in signals.weights)
-    signals = signals._replace(
-        weights=weights, warm_start=jax.tree.map(lambda start: split(start, axis), signals.warm_start)
-    )
-    if (both := on_both_parts(operators)) is not None:
-        return _as_complex(solve(both, signals, axis), axis)
+    start, both = signals.warm_start, _on_both_parts(operators)
+    if not isinstance(start, Carry):
+        start = jax.tree.map(lambda own: split(own, axis), start)
+    elif both is None:  # It is real, with one half for each part.
+        start = jax.tree.map(lambda own: own.reshape(*own.shape[:-1], 2, own.shape[-1] // 2), start)
+    signals = signals._replace(weights=weights, warm_start=start)
+    if both is not None:
+        return both, signals, axis
     own_arrays, datafit = jax.tree.map(lambda own: _twice(own, axis), (signals.own_arrays, signals.datafit))
-    found = solve(
-        operators, signals._replace(y=split(signals.y, axis), own_arrays=own_arrays, datafit=datafit), axis + 1
-    )
+    return operators, signals._replace(y=split(signals.y, axis), own_arrays=own_arrays, datafit=datafit), axis + 1
+
+
+def solve_complex(solve: RealSolve, operators: Operators, signals: Signals, axis: int) -> Solution:
+    operators, signals, batch_axes = as_real_problem(operators, signals, axis)
+    found = solve(operators, signals, batch_axes)
+    if batch_axes == axis:
+        return _as_complex(found, axis)
     found = found._replace(
         iterations=jnp.max(found.iterations, axis),
         converged=jnp.all(found.converged, axis),
@@ -37,7 +46,7 @@ def solve_complex(solve: RealSolve, operators: Operators, signals: Signals, axis
     return _as_complex(found, axis)
 
 
-def on_both_parts(operators: Operators) -> Operators | None:
+def _on_both_parts(operators: Operators) -> Operators | None:
     """None if the parts can be solved apart."""
     is_real = not operators.A.returns_complex(operators.shape, operators.smoothing.dtype)
     if is_real and all(part.kind == "l1" for part in operators.parts):

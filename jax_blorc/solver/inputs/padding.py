@@ -12,6 +12,7 @@ from jax import Array
 
 from jax_blorc.numerics.arrays import Shape
 from jax_blorc.operators.regularizers.periodic import Periodic
+from jax_blorc.solver.carry import Carry
 from jax_blorc.solver.inputs.arguments import Signals
 from jax_blorc.solver.methods.admm import PLAIN_BUDGET
 from jax_blorc.solver.objective import Data, Operators
@@ -54,5 +55,9 @@ def padded(signals: Signals, shape: Shape) -> Signals:
         margins = [(0, new - old) for old, new in zip(leaf.shape[-len(shape) :], shape, strict=True)]
         return jnp.pad(leaf, [(0, 0)] * (leaf.ndim - len(shape)) + margins, constant_values=leaf.dtype.type(value))
 
-    with_zeros = jax.tree.map(lambda leaf: pad(leaf, 0), signals._replace(own_arrays={}))
+    def is_carry(node: Any) -> bool:  # It has the enlarged size already.
+        return isinstance(node, Carry)
+
+    others = signals._replace(own_arrays={})
+    with_zeros = jax.tree.map(lambda leaf: leaf if is_carry(leaf) else pad(leaf, 0), others, is_leaf=is_carry)
     return with_zeros._replace(own_arrays=jax.tree.map(lambda leaf: pad(leaf, 1), signals.own_arrays))

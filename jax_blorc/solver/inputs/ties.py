@@ -18,7 +18,7 @@ def untied(W: Regularizer) -> tuple[Trend, Array] | None:
     return (Trend(W.factors), W.ties) if isinstance(W, Trend) and W.ties is not None else None
 
 
-def for_distinct_times(ties: Array, count: int, bounds: Bounds, warm: WarmStart | None) -> tuple[Any, Any]:
+def for_distinct_times(ties: Array, count: int, bounds: Bounds, warm: Any) -> tuple[Any, Any]:
     """The tightest bounds at each time, and a start."""
 
     def highest(values: Array) -> Array:
@@ -26,4 +26,4 @@ def for_distinct_times(ties: Array, count: int, bounds: Bounds, warm: WarmStart 
         return jnp.full_like(values, -jnp.inf, shape=(*values.shape[:-1], count)).at[..., ties].max(values)
 
     bounds = jax.tree.map(highest, bounds[0]), jax.tree.map(lambda upper: -highest(-upper), bounds[1])
-    return bounds, warm and warm._replace(x=highest(warm.x))
+    return bounds, warm._replace(x=highest(warm.x)) if isinstance(warm, WarmStart) else warm

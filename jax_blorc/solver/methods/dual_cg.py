@@ -58,13 +58,13 @@ class DualCG(Method):
 
         def solve_round(change: Problem, start: Warm, spent: Spent) -> tuple[Candidate, Spent]:
             rounds = DualCG(change)
-            end = rounds.step(rounds.init(None)._replace(steps=spent.iterations))
+            end = rounds.step(rounds.init(start)._replace(steps=spent.iterations))
             return rounds.result(end), spent._replace(iterations=end.steps)
 
         if Refinement.suits(problem):
-            found = Refinement(problem, solve_round, lambda done, waiting: done < self.limit).run()
+            found = Refinement(problem, solve_round, lambda done, waiting: done < self.limit).run(start)
         else:
-            found = super().run()
+            found = super().run(start)
         if len(problem.plan.methods) == 1:
             return found
         # What is left may have diverged, so the next method starts afresh.
@@ -74,8 +74,12 @@ class DualCG(Method):
 
     def init(self, start: Warm | None) -> Round:
         problem, dual = self.problem, jnp.zeros_like(self.problem.offset)
-        residual = self._residual(problem.linear, dual)
-        return Round(problem.linear, dual, residual, norm(residual), problem.for_each_signal(False, bool), jnp.int32(0))
+        correction = problem.linear
+        if start is not None:
+            dual = self.subspace.project(choose(start.usable, start.dual, dual))
+            correction -= problem.K.adjoint(dual)
+        residual = self._residual(correction, dual)
+        return Round(correction, dual, residual, norm(residual), problem.for_each_signal(False, bool), jnp.int32(0))
 
     def step(self, state: Round) -> Round:
         problem, scale = self.problem, each(state.residual_norm, state.residual)

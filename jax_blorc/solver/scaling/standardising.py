@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jax_blorc.numerics.arrays import cast_floats, opaque
 from jax_blorc.numerics.batch import (
+    choose,
     each,
     everywhere,
     largest_factor,
@@ -26,6 +27,7 @@ from jax_blorc.numerics.batch import (
     ratio,
     safe_norm,
     summed,
+    totals,
 )
 from jax_blorc.numerics.compensated import Pair
 from jax_blorc.numerics.hints import stored, together
@@ -134,31 +136,38 @@ class Standard(NamedTuple):
         step = None if face.step is None else face.step * (scales / gain) * scales
         return Face(size * face.response * scales, size * face.dual * ratio(gain, scales), face.active, step)
 
-    def start_from(self, x: Array, duals: Sequence[Array], penalties: slice) -> Warm:
-        """From the duals of the `penalties`. That of the data term, and then of each bound, is what balances them."""
+    def start_from(self, x: Array, duals: Sequence[Array | None]) -> Warm:
+        """A block without a dual gets the one that balances the others: first the data term, and then each bound."""
         problem, K = self.problem, self.problem.K
-        correction = (x - jnp.asarray(self.origin)) / each(self.size, x)
-        pieces: list[Any] = [None] * len(self.terms)
-        for index, dual in enumerate(duals, penalties.start):
-            factors = K.blocks[index].factors
-            dual = dual if factors is None else ratio(dual, factors)
-            pieces[index] = dual * (self.row_scales[index] / _for_rows(self.gain, dual)) / each(self.size, dual)
-        if len(duals) < len(pieces):
-            force = (
-                problem.linear
-                - K.apply_Q(correction)
-                - summed(map(Block.adjoint, K.blocks[penalties], pieces[penalties]))
-            )
+        correction = (x if self.origin is None else x - self.origin) / each(self.size, x)
+        pieces: list[Any] = [
+            None if dual is None else dual * (scales / _for_rows(self.gain, dual)) / each(self.size, dual)
+            for dual, scales in zip(duals, self.row_scales, strict=True)
+        ]
+        if any(piece is None for piece in pieces):
+            known = (block.adjoint(piece) for block, piece in zip(K.blocks, pieces, strict=True) if piece is not None)
+            force = problem.linear - K.apply_Q(correction) - summed(known)
             for index, response in enumerate(K.layout.split(problem.response_at(correction))):
                 if pieces[index] is None:
                     block, rho = K.blocks[index], jnp.full_like(force, LONG_STEP, shape=())
                     pieces[index] = self.terms[index].dual_prox(rho)(block.apply(force) + rho * response)
                     force -= block.adjoint(pieces[index])
+        dual = K.layout.join(pieces)
+        if problem.is_linear:
+            return _at_best_length(problem, correction, dual)
         # Where A sees nothing, the correction is as large as the signal, however weak the penalty.
         reach = FARTHEST_START * (jnp.ones_like(self.size) if K.is_denoising else 1 + peak(jnp.asarray(problem.origin)))
-        dual = K.layout.join(pieces)
         is_near = everywhere(jnp.abs(correction) < each(reach, correction)) & everywhere(jnp.isfinite(dual))
         return Warm(correction, dual, is_near & problem.has_force)
+
+
+def _at_best_length(problem: Problem, correction: Array, dual: Array) -> Warm:
+    """A start for a linear system, which solved it for another g. Its best multiple is no worse than zero."""
+    earlier = problem.K.apply_Q(correction) + problem.K.adjoint(dual)
+    factor = ratio(*totals(problem.linear * earlier, earlier * earlier))
+    correction, dual = each(factor, correction) * correction, each(factor, dual) * dual
+    usable = (factor > 0) & everywhere(jnp.isfinite(correction)) & everywhere(jnp.isfinite(dual))
+    return choose(usable, Warm(correction, dual, usable), problem.cold())
 
 
 def standardised(setup: Setup, objective: Objective, options: Options, scale: DataScale | None) -> Standard:
@@ -214,6 +223,7 @@ def standardised(setup: Setup, objective: Objective, options: Options, scale: Da
         offset_norm=zero,
         offset_rounding=zero,
         origin=0.0 if origin is None else scaled(origin),
+        own_rho=None if objective.rho is None else objective.rho / gain,
         is_linear=origin is None,
         has_offset=offset is not None,
         has_linear=linear is not None,

@@ -1,0 +1,1 @@
+"""Learning through the layer, in a loop of one's own."""
