@@ -79,7 +79,8 @@ def fit(
         validation: (clean, noisy) or (clean, noisy, A), for the PSNR in the history. Its peak is the range
             of that clean data, or its largest magnitude if it is complex.
         mesh: Shares each batch among the devices of a mesh.
-        options: Solver settings, or a function from the fraction of training done to them. Default: `Options.training()`.
+        options: Solver settings, or a function from the fraction of training done to them.
+            Default: `Options.training()`.
         zero_mean: Whether filters are kept at zero mean, whatever their own `zero_mean` says. It does not
             affect a matrix.
         border: How many samples at each edge the loss leaves out. For crops of larger signals, whose

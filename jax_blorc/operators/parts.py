@@ -4,6 +4,7 @@ The solver works with real numbers alone. W acts on each part, and a complex A j
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -141,6 +142,12 @@ class EachPart(LinearMap):
 
     def with_rows_scaled(self, factors: Array) -> "EachPart":
         return EachPart(self.W.with_rows_scaled(factors[:, 0]))
+
+    def ends(self) -> tuple[Array, Array] | None:
+        if (ends := self.W.ends()) is None:
+            return None
+        first, second = (jnp.stack([own, own + math.prod(self.W.shape)]) for own in ends)
+        return first, second
 
     def row_means(self) -> "EachPart | None":
         return (means := self.W.row_means()) and EachPart(means)

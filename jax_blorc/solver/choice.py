@@ -32,6 +32,7 @@ if HAS_CPU_EXTRAS := importlib.util.find_spec("jax_blorc.solver.cpu") is not Non
 FEW_UNKNOWNS = 256  # Up to this many, a dense factorisation beats conjugate gradients.
 # Finishing one signal costs about this many of its ADMM iterations: for each unknown of a dense K, and by Newton-CG.
 FINISHING_COST, ITERATIVE_COST = 50, 5000  # Fitted on dense problems.
+INNER_STEPS = 6  # What an ADMM iteration costs if it needs conjugate gradients. Fitted on inverse problems.
 MOST_TOGETHER, ENTRIES_TOGETHER = 16, 2**24  # Signals that are finished together, and the numbers in their matrices.
 
 
@@ -70,13 +71,19 @@ def _methods(outline: Outline, options: Options, on_cpu: bool, for_derivative: b
     if _can_be_written_out(outline, system):
         return _with_finisher(admm, outline, on_cpu, for_derivative)
 
-    if outline.is_l1:
+    if outline.is_l1 and not _has_clusters(outline, options, on_cpu):
         return admm
     together = 1 if on_cpu else MOST_TOGETHER
     methods = (*admm.methods, Newton)
-    return admm._replace(
-        methods=methods, newton_system=IterativeSystem, admm_share=ITERATIVE_COST, finished_together=together
-    )
+    share = ITERATIVE_COST if outline.has_spectrum else ITERATIVE_COST / INNER_STEPS
+    return admm._replace(methods=methods, newton_system=IterativeSystem, admm_share=share, finished_together=together)
+
+
+def _has_clusters(outline: Outline, options: Options, on_cpu: bool) -> bool:
+    """Whether Newton-CG beats ADMM with ℓ1 alone. It needs float64, and the preconditioner for differences."""
+    has_float64 = outline.is_float64 or (on_cpu and outline.can_be_widened and options.tol is None)
+    is_graph = all(K.ends() is not None for K in outline.maps)
+    return has_float64 and is_graph and not outline.is_denoising and options.settle is None
 
 
 def _interior_point(outline: Outline) -> tuple[Any, ...]:

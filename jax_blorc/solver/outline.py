@@ -24,6 +24,7 @@ class Outline(NamedTuple):
     is_denoising: bool  # Least squares with AᵀA = I.
     is_banded: bool
     has_matrix_A: bool
+    has_spectrum: bool  # Whether the FFT diagonalises AᵀA.
     shares_smoothing: bool
     is_float64: bool
     can_be_widened: bool
@@ -51,6 +52,7 @@ class Outline(NamedTuple):
             is_denoising=is_least_squares and A.isometric,
             is_banded=kinds == {"l1"} and has_diagonal_A and all(K.band_count is not None for K in maps),
             has_matrix_A=real_matrix(A) is not None,
+            has_spectrum=A.isometric or A.spectrum(operators.shape) is not None,
             shares_smoothing=data.tuning is None,
             is_float64=operators.smoothing.dtype == jnp.float64,
             can_be_widened=all(piece.any_precision for piece in (A, *maps, *penalties)),

@@ -1,6 +1,7 @@
 """The differences of all neighbours in a signal of any size, which `transforms.total_variation` returns."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -86,6 +87,14 @@ class FittedDifferences(Periodic):
 
     def row_means(self) -> None:
         """Its weight cannot change them."""
+
+    def with_rows_scaled(self, factors: Array) -> "FittedDifferences":
+        return FittedDifferences(factors[0] * self.filters, self.shape)
+
+    def ends(self) -> tuple[Array, Array]:
+        samples = jnp.arange(math.prod(self.shape), dtype=jnp.int32).reshape(self.shape)
+        following = jnp.stack([jnp.roll(samples, -1, axis) for axis in range(samples.ndim)])
+        return jnp.broadcast_to(samples, following.shape), following
 
     def row_mask(self) -> Array:
         def inside(axis: int) -> Array:

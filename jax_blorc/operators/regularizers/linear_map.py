@@ -36,6 +36,10 @@ class LinearMap(Regularizer):
         """If it has one float array, of the entries of its rows: the same with each replaced by its row's mean."""
         return None
 
+    def ends(self) -> tuple[Array, Array] | None:
+        """If each row is a multiple of the difference of two samples: their flat indices, shaped like the rows."""
+        return None
+
     # On series, each row may touch only a few neighbours.
 
     @property
