@@ -71,19 +71,15 @@ def _methods(outline: Outline, options: Options, on_cpu: bool, for_derivative: b
     if _can_be_written_out(outline, system):
         return _with_finisher(admm, outline, on_cpu, for_derivative)
 
-    if outline.is_l1 and not _has_clusters(outline, options, on_cpu):
+    # With differences Newton-CG has a good preconditioner, and soon beats an ADMM that needs conjugate gradients too.
+    is_newton_better = outline.is_graph and not outline.has_spectrum and options.settle is None
+    has_float64 = outline.is_float64 or (on_cpu and outline.can_be_widened and options.tol is None)
+    if outline.is_l1 and not (is_newton_better and has_float64):
         return admm
     together = 1 if on_cpu else MOST_TOGETHER
     methods = (*admm.methods, Newton)
-    share = ITERATIVE_COST if outline.has_spectrum else ITERATIVE_COST / INNER_STEPS
+    share = ITERATIVE_COST / INNER_STEPS if is_newton_better else ITERATIVE_COST
     return admm._replace(methods=methods, newton_system=IterativeSystem, admm_share=share, finished_together=together)
-
-
-def _has_clusters(outline: Outline, options: Options, on_cpu: bool) -> bool:
-    """Whether Newton-CG beats ADMM with ℓ1 alone. It needs float64, and the preconditioner for differences."""
-    has_float64 = outline.is_float64 or (on_cpu and outline.can_be_widened and options.tol is None)
-    is_graph = all(K.ends() is not None for K in outline.maps)
-    return has_float64 and is_graph and not outline.is_denoising and options.settle is None
 
 
 def _interior_point(outline: Outline) -> tuple[Any, ...]:

@@ -23,6 +23,7 @@ class Outline(NamedTuple):
     has_one_norm: bool  # Least squares with one real ℓ1 norm or sum of group norms, and nothing else.
     is_denoising: bool  # Least squares with AᵀA = I.
     is_banded: bool
+    is_graph: bool  # Whether each row is the difference of two samples.
     has_matrix_A: bool
     has_spectrum: bool  # Whether the FFT diagonalises AᵀA.
     shares_smoothing: bool
@@ -51,6 +52,7 @@ class Outline(NamedTuple):
             has_one_norm=has_penalty_alone and len(parts) == 1 and is_norm and not parts[0].is_complex,
             is_denoising=is_least_squares and A.isometric,
             is_banded=kinds == {"l1"} and has_diagonal_A and all(K.band_count is not None for K in maps),
+            is_graph=all(K.ends() is not None for K in maps),
             has_matrix_A=real_matrix(A) is not None,
             has_spectrum=A.isometric or A.spectrum(operators.shape) is not None,
             shares_smoothing=data.tuning is None,
