@@ -10,6 +10,7 @@ from skimage import data, transform
 
 import jax_blorc as blorc
 from experiments import common
+from experiments.learning.mri_data import coil_maps, variable_density
 from experiments.learning.task import BLUR, NOISE, blurred
 
 CASES = ("blur 64", "blur 200", "coils 96", "radon 64")
@@ -22,20 +23,14 @@ def problem_of(kind: str, side: int) -> tuple[np.ndarray, np.ndarray, Any, dict[
     clean = transform.resize(data.camera() / 255, (side, side), anti_aliasing=True).astype(np.float32)
     if kind == "blur":
         return clean, blurred(clean, random), blorc.transforms.total_variation(2, 0.002, isotropic=True), {"A": BLUR}
-    rows, columns = np.indices((side, side)) / side - 0.5
     if kind == "radon":
+        rows, columns = np.indices((side, side)) / side - 0.5
         A: Any = blorc.Radon(side, np.linspace(0, 180, VIEWS, endpoint=False))
         clean = np.where(np.hypot(rows, columns) < 0.48, clean, 0)
         counts = (random.poisson(PHOTONS * np.asarray(A.apply(clean))) / PHOTONS).astype(np.float32)
         others = {"A": A, "bounds": (0, None), "datafit": blorc.datafits.Poisson()}
         return clean, counts, blorc.transforms.total_variation(2, 0.02), others
-    turns = np.exp(2j * np.pi * np.arange(COILS) / COILS)[:, None, None]
-    offsets = rows + 1j * columns - 0.6 * turns
-    maps = np.exp(-3 * np.abs(offsets) ** 2) * offsets / np.abs(offsets)
-    frequencies = np.abs(np.fft.fftfreq(side))
-    A = blorc.Coils(
-        (maps / np.linalg.norm(maps, axis=0)).astype(np.complex64), (random.random(side) < 0.2) | (frequencies < 0.04)
-    )
+    A = blorc.Coils(coil_maps(COILS, side), variable_density((side,), side // 4, 1.5, random))
     y = np.asarray(blorc.signals.add_noise(jax.random.key(0), A.apply(clean), NOISE))
     return clean, y, blorc.transforms.total_variation(2, 0.004), {"A": A}
 

@@ -13,6 +13,7 @@ from jax_blorc.learning import fingerprint
 from jax_blorc.learning.devices import Devices
 from jax_blorc.learning.loop import Source
 from jax_blorc.learning.step import Batch, StepInfo, TrainState
+from jax_blorc.learning.threads import Draw
 from jax_blorc.numerics.arrays import Shape
 from jax_blorc.reweighting.links import all_others
 
@@ -93,8 +94,6 @@ def random_crops(
     With `channels`, so many signals in a row are the channels of one. They are cropped together, and linked.
     """
     pool = _pool([version[channel::channels] for version in versions for channel in range(channels)], crop)
-    epochs = math.ceil(steps / STEPS_PER_EPOCH)
-    per_epoch = math.ceil(steps / epochs)
 
     def draw(key: Array, pool: Pool, members: Array) -> Batch:
         def pair(member: Array) -> tuple[Array, Array]:
@@ -106,20 +105,28 @@ def random_crops(
         batch = batch if channels == 1 else _by_channel(batch, key)
         return batch if measure is None else measure(key, members, batch)
 
+    settings = {
+        "data": fingerprint.of_arrays((pool.samples, pool.shapes)),
+        fingerprint.DETAILS: fingerprint.roughly("data", (pool.samples, pool.shapes)),
+        "crop size": crop[0] if len(set(crop)) == 1 else list(crop),
+        "augmentation": augment,
+    }
+    return source_of(draw, pool, devices, batch_size, steps, settings)
+
+
+def source_of(
+    draw: Draw, pool: Any, devices: Devices, batch_size: int, steps: int, settings: dict[str, Any]
+) -> tuple[Source, int]:
+    """For batches that are drawn afresh from a key at each step."""
+    epochs = math.ceil(steps / STEPS_PER_EPOCH)
+    per_epoch = math.ceil(steps / epochs)
+
     def visit(
-        step: Callable[..., Any], state: TrainState, key: Array, pool: Pool, data: None, warm: None
+        step: Callable[..., Any], state: TrainState, key: Array, pool: Any, data: None, warm: None
     ) -> tuple[TrainState, StepInfo, None]:
         batch = draw(key, pool, devices.share(jnp.arange(devices.round_up(batch_size))))
         state, info = step(state, batch)
         return state, info, None
 
-    settings = {
-        "data": fingerprint.of_arrays((pool.samples, pool.shapes)),
-        fingerprint.DETAILS: fingerprint.roughly("data", (pool.samples, pool.shapes)),
-        "number of steps": steps,
-        "batch size": batch_size,
-        "crop size": crop[0] if len(set(crop)) == 1 else list(crop),
-        "augmentation": augment,
-    }
-    sizes = np.full(per_epoch, batch_size)
+    sizes, settings = np.full(per_epoch, batch_size), settings | {"number of steps": steps, "batch size": batch_size}
     return Source(lambda key: jax.random.split(key, per_epoch), visit, sizes, pool, None, None, settings, draw), epochs

@@ -51,6 +51,7 @@ class Batch(NamedTuple):
     bounds: Any = None
     datafit: Any = None
     loss: Loss | None = None  # A function, so a batch with one cannot be an argument of `jit`.
+    held_out: Any = None  # A forward model. If there is one, `clean` holds what it has measured.
 
 
 class Sums(NamedTuple):
@@ -135,19 +136,20 @@ def summed_loss(W: Any, batch: Batch, options: Options, probe: Array | float = 0
     else:
         problem = {"A": batch.A, "bounds": batch.bounds, "datafit": batch.datafit}
         solution = scheme.solve(batch.noisy, links=batch.links, warm_start=warm_start, options=options, **problem)
-    if solution.x.shape != clean.shape:
-        raise ValueError(f"clean has shape {clean.shape}, but the reconstructions have shape {solution.x.shape}.")
-    if jnp.iscomplexobj(clean) and not jnp.iscomplexobj(solution.x):
+    x = solution.x if batch.held_out is None else batch.held_out.apply(solution.x)
+    if x.shape != clean.shape:
+        raise ValueError(f"clean has shape {clean.shape}, but the reconstructions have shape {x.shape}.")
+    if jnp.iscomplexobj(clean) and not jnp.iscomplexobj(x):
         raise TypeError(
             "clean is complex, but the reconstructions are real. Give complex measurements, or real clean data."
         )
     inner = (slice(None), *(slice(batch.border, size - batch.border) for size in clean.shape[1:]))
     if batch.loss is not None:
         # A pair that only pads the batch may have a loss without a gradient, which must not reach the solve.
-        x = jnp.where(each(batch.include, clean), solution.x, lax.stop_gradient(solution.x))
+        x = jnp.where(each(batch.include, clean), x, lax.stop_gradient(x))
         losses = losses_of(batch.loss, x[inner], clean[inner].astype(x.dtype))
         return jnp.sum(jnp.where(batch.include, losses, 0)), solution
-    error = jnp.where(each(batch.include, clean), solution.x - clean.astype(solution.x.dtype), 0)
+    error = jnp.where(each(batch.include, clean), x - clean.astype(x.dtype), 0)
     squares = jnp.sum((error * error.conj()).real[inner], axis=signal_axes(error))
     if batch.level is not None:
         # The few signals that A does not determine would drown the others. Above the noise, errors count in decibels.

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,12 +22,14 @@ from jax_blorc.learning.defaults import (
     without_mean,
 )
 from jax_blorc.learning.devices import Devices
-from jax_blorc.learning.loop import FitResult, check_count, options_at, run_epochs
+from jax_blorc.learning.loop import FitResult, Source, check_count, options_at, run_epochs
 from jax_blorc.model_training.decorrelating import decorrelated
 from jax_blorc.model_training.pairing import assumes_white_noise, pairing, white_noise_level
 from jax_blorc.model_training.simulating import Instrument, at_best_strength
+from jax_blorc.model_training.splitting import Splitter
 from jax_blorc.models.model import Model
-from jax_blorc.numerics.arrays import cast_floats
+from jax_blorc.numerics.arrays import Shape, cast_floats
+from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.forward.margins import free_margin
 from jax_blorc.operators.kinds import as_forward_model
 from jax_blorc.restoring.noise import Noise
@@ -36,6 +38,7 @@ from jax_blorc.reweighting.scheme import as_scheme
 from jax_blorc.solver.options import Options
 from jax_blorc.transforms import dct_filters
 
+STEPS, BATCH_SIZE, STEPS_ON_MEASUREMENTS = 3000, 8, 300
 # By the number of signal axes.
 TAPS = {1: (8,), 2: (5, 5), 3: (3, 3, 3)}  # Fitted on training runs.
 CROP = {1: 256, 2: 48, 3: 16}  # Fitted on training runs.
@@ -54,8 +57,8 @@ def fit_model(
     A: Any = None,
     random_A: Callable[[Array], Any] | None = None,
     W: Any = None,
-    steps: int = 3000,
-    batch_size: int = 8,
+    steps: int | None = None,
+    batch_size: int | None = None,
     crop: int | None = None,
     augment: bool = True,
     zero_mean: bool = True,
@@ -72,6 +75,7 @@ def fit_model(
 
     With `A`, the measurements of `clean` are simulated, and the result is for `model(y, sigma, A=A)`. Training then
     starts from filters that it first learns for denoising, and tunes the strength before and after.
+    With `A`, `noisy` and `sigma`, it learns from those measurements alone, by holding out a part of them at each step.
 
     Args:
         clean, noisy: Lists of series, images or volumes, in any one unit.
@@ -81,11 +85,13 @@ def fit_model(
             serve; the model's own `sigma` is then the middle. With `noisy` alone it may be a `Noise`.
         channel_axis: The axis of colour or other channels in each signal. They are decorrelated as `restore` does it.
             Without an A, a `Reweighted` with `dilations` learns to read them together.
-        A: A forward model. If it takes signals of one shape, the crops have that shape.
+        A: A forward model. If it takes signals of one shape, the crops have that shape. With `noisy`, it may be a
+            list with one for each signal.
         random_A: In place of `A`, a JAX function from a key to the forward model of one step.
         W: The starting point: a `Convolution` or a `Reweighted` of one.
             Default: `transforms.dct_filters` of 8, 5×5 or 3×3×3 taps.
-        steps, batch_size: An epoch, for `callback` and the history, is about 100 steps.
+        steps, batch_size: An epoch, for `callback` and the history, is about 100 steps. Default: 3,000 steps of 8
+            crops. Measurements cannot be cropped, and get 300 steps of about 16,000 samples of x, or of one signal.
         crop: The side of a crop. Default: 256, 48 or 16, or the smallest signal if that is less.
             Under a `Blur` with valid edges it is the side of y.
         augment: Whether crops are flipped and turned. Turn it off where direction matters.
@@ -93,8 +99,19 @@ def fit_model(
             which `options` end, by default 0.1. For an exactly ℓ1 model, end them with 0 and not with
             `Options.training`.
     """
-    check_count("steps", steps)
-    check_count("batch_size", batch_size)
+    for name, count in (("steps", steps), ("batch_size", batch_size)):
+        if count is not None:
+            check_count(name, count)
+    if options is None:
+        options = fingerprint.options_before_training(resume and resume.settings) or Options.training()
+    run = _Run(key, zero_mean, optimizer, _with_stated_smoothing(options), Devices.of(mesh), callback, resume)
+    if clean is None and noisy is not None and A is not None:
+        others = {"repeat": repeat, "channel_axis": channel_axis, "random_A": random_A, "crop": crop}
+        for name in (name for name, value in others.items() if value is not None):
+            raise ValueError(f"{name} has no use with measurements alone. Give each signal or channel whole in noisy.")
+        return _from_measurements(run, Splitter.of(noisy, A, sigma), W, batch_size, steps or STEPS_ON_MEASUREMENTS)
+
+    steps, batch_size = steps or STEPS, batch_size or BATCH_SIZE
     split = None if channel_axis is None else decorrelated(clean, noisy, repeat, sigma, channel_axis)
     if split is not None:
         clean, noisy, repeat = map(split.data.get, ("clean", "noisy", "repeat"))
@@ -102,8 +119,7 @@ def fit_model(
     pairs = pairing(clean, noisy, repeat, white_noise_level(noisy) if estimated else sigma, resume is not None)
     versions, level = pairs.versions, pairs.level
     axes = versions[0][0].ndim
-    start = cast_floats(as_scheme(dct_filters(TAPS[axes], level) if W is None else W).unwrapped(), jnp.float32)
-    start = start if zero_mean else with_free_means(start)
+    start = run.start(W, axes, level)
     side, border = _crop_and_border(start, versions[0], crop)
     shape, measure, instrument = (side,) * axes, None, _instrument(A, random_A, level, noisy)
     if instrument is not None:
@@ -119,11 +135,10 @@ def fit_model(
 
     links = instrument is None and as_scheme(start).links_channels
     channels = split.linked_count() if split is not None and links else 1
-    devices = Devices.of(mesh)
     source, epochs = random_crops(
         versions,
         pairs.make_pair,
-        devices,
+        run.devices,
         crop=shape,
         border=border,
         batch_size=batch_size,
@@ -140,41 +155,71 @@ def fit_model(
         source.settings["source of the noise"] = pairs.source
     if split is not None:
         source.settings["linked channels"] = channels
-    if options is None:
-        options = fingerprint.options_before_training(resume and resume.settings) or Options.training()
-    options = _with_stated_smoothing(options)
-    smoothing = float(options_at(options, jnp.float32(1)).smoothing)
-    if instrument is not None:
-        # The start that follows depends on rounding, and a resumed run has no need of it.
-        source.settings["starting point"] = fingerprint.of_arrays(start)
-        source.settings["forward model"] = fingerprint.of_arrays(instrument.example)
-        details = fingerprint.of_forward_model(instrument.example, shape, jnp.float32)
-        details |= fingerprint.roughly("starting point", start)
-        details |= fingerprint.roughly("forward model", instrument.example)
-        # They are compared last, since the settings above give a clearer error.
-        source.settings[fingerprint.DETAILS] = source.settings.pop(fingerprint.DETAILS) | details
-        if resume is None:
-            if W is None:
-                settings: dict[str, Any] = {"augment": augment, "zero_mean": zero_mean, "mesh": mesh}
-                start = fit_model(clean, key=key, sigma=level, steps=math.ceil(steps / 2), **settings).W
-            start = at_best_strength(without_mean(start) if zero_mean else start, source, shape, key, smoothing)
-    if optimizer is None:
-        optimizer = in_dct_basis(default_optimizer(start, level, epochs * len(source.sizes)))
-    if zero_mean:
-        start, optimizer = without_mean(start), keeping_mean(optimizer)
-    result = run_epochs(
-        start, source, devices, key=key, optimizer=optimizer, epochs=epochs,
-        options=options, validate=None, callback=callback, resume=resume,
-    )  # fmt: skip
-    learned = result.W if instrument is None else at_best_strength(result.W, source, shape, key, smoothing)
-    return Model(
-        learned,
-        level,
-        iterations=ITERATIONS[axes],
-        history=result.history,
-        noise_gain=pairs.noise_gain,
-        smoothing=smoothing,
-    )
+    if instrument is None:
+        return dataclasses.replace(run.model(start, level, source, epochs), noise_gain=pairs.noise_gain)
+    _add_fingerprints(source, start, instrument.example, shape)
+    if resume is None and W is None:
+        settings: dict[str, Any] = {"augment": augment, "zero_mean": zero_mean, "mesh": mesh}
+        start = fit_model(clean, key=key, sigma=level, steps=math.ceil(steps / 2), **settings).W
+    return run.model_through_A(start, level, source, epochs, shape)
+
+
+class _Run(NamedTuple):
+    """The arguments of `fit_model` that do not depend on the kind of data."""
+
+    key: Array
+    zero_mean: bool
+    optimizer: optax.GradientTransformation | None
+    options: OptionsSchedule
+    devices: Devices
+    callback: Callable[[FitResult], Any] | None
+    resume: FitResult | None
+
+    @property
+    def smoothing(self) -> float:
+        return float(options_at(self.options, jnp.float32(1)).smoothing)
+
+    def start(self, W: Any, axes: int, level: float) -> Any:
+        start = cast_floats(as_scheme(dct_filters(TAPS[axes], level) if W is None else W).unwrapped(), jnp.float32)
+        return start if self.zero_mean else with_free_means(start)
+
+    def model(self, start: Any, level: float, source: Source, epochs: int) -> Model:
+        optimizer = self.optimizer or in_dct_basis(default_optimizer(start, level, epochs * len(source.sizes)))
+        if self.zero_mean:
+            start, optimizer = without_mean(start), keeping_mean(optimizer)
+        result = run_epochs(
+            start, source, self.devices, key=self.key, optimizer=optimizer, epochs=epochs,
+            options=self.options, validate=None, callback=self.callback, resume=self.resume,
+        )  # fmt: skip
+        iterations = ITERATIONS[len(as_scheme(start).penalty.filter_shape)]
+        return Model(result.W, level, iterations=iterations, history=result.history, smoothing=self.smoothing)
+
+    def model_through_A(self, start: Any, level: float, source: Source, epochs: int, shape: Shape) -> Model:
+        """With the strength tuned before and after."""
+        tuned = functools.partial(at_best_strength, source=source, shape=shape, key=self.key, smoothing=self.smoothing)
+        if self.resume is None:
+            start = tuned(without_mean(start) if self.zero_mean else start)
+        model = self.model(start, level, source, epochs)
+        return dataclasses.replace(model, W=tuned(model.W))
+
+
+def _from_measurements(run: _Run, splitter: Splitter, W: Any, batch_size: int | None, steps: int) -> Model:
+    shape, level = splitter.shape, getattr(W, "sigma", None) or splitter.level
+    start = run.start(W, len(shape), level)
+    margin = free_margin(shape, _checked_taps(start, len(shape)))
+    source, epochs = splitter.source(level, margin, run.zero_mean, run.devices, batch_size, steps)
+    _add_fingerprints(source, start, splitter.example, shape)
+    return run.model_through_A(start, level, source, epochs, shape)
+
+
+def _add_fingerprints(source: Source, start: Any, A: ForwardModel, shape: Shape) -> None:
+    """The start that follows depends on rounding, and a resumed run has no need of it."""
+    source.settings["starting point"] = fingerprint.of_arrays(start)
+    source.settings["forward model"] = fingerprint.of_arrays(A)
+    details = fingerprint.of_forward_model(A, shape, jnp.float32)
+    details |= fingerprint.roughly("starting point", start) | fingerprint.roughly("forward model", A)
+    # They are compared last, since the settings above give a clearer error.
+    source.settings[fingerprint.DETAILS] = source.settings.pop(fingerprint.DETAILS) | details
 
 
 def _with_stated_smoothing(options: OptionsSchedule) -> OptionsSchedule:
@@ -193,7 +238,7 @@ def _instrument(A: Any, random_A: Any, sigma: float, noisy: Any) -> Instrument |
     if A is not None and random_A is not None:
         raise ValueError("Give A or random_A, but not both.")
     if noisy is not None:
-        raise ValueError("With A, give clean and sigma alone. To learn from measurements that you have, use `fit`.")
+        raise ValueError("With A, give either clean or noisy, and sigma. To learn from pairs of both, use `fit`.")
     checked = as_forward_model(A)
     return Instrument(random_A or (lambda key: checked), sigma)
 
@@ -202,15 +247,19 @@ def _single(signal: np.ndarray) -> type:
     return np.complex64 if np.iscomplexobj(signal) else np.float32
 
 
-def _crop_and_border(W: Any, signals: list[np.ndarray], crop: int | None) -> tuple[int, int]:
-    """The crop's side, and its border, whose samples lie under too few filter positions to count."""
+def _checked_taps(W: Any, axes: int) -> Shape:
     bank = as_scheme(W).penalty
-    if len(bank.filter_shape) != signals[0].ndim:
+    if len(bank.filter_shape) != axes:
         raise ValueError(
-            f"W must hold filters with {signals[0].ndim} axes, as the signals have, but is "
+            f"W must hold filters with {axes} axes, as the signals have, but is "
             f"{bank.described()}. For a matrix, use `fit` on patches."
         )
-    taps, smallest = max(bank.filter_shape), min(min(signal.shape) for signal in signals)
+    return bank.filter_shape
+
+
+def _crop_and_border(W: Any, signals: list[np.ndarray], crop: int | None) -> tuple[int, int]:
+    """The crop's side, and its border, whose samples lie under too few filter positions to count."""
+    taps, smallest = max(_checked_taps(W, signals[0].ndim)), min(min(signal.shape) for signal in signals)
     crop = min(CROP[signals[0].ndim], smallest) if crop is None else crop
     if not taps < crop <= smallest:
         raise ValueError(
