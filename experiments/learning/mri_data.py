@@ -3,7 +3,6 @@
 from pathlib import Path
 
 import numpy as np
-from skimage import transform
 
 SIDE = 96
 
@@ -12,7 +11,9 @@ def read_slices(path: Path, side: int = SIDE) -> tuple[np.ndarray, np.ndarray, n
     """For training, validation and the test, in [0, 1]. Each takes whole runs of five, so few are neighbours."""
     with np.load(path) as file:
         slices = file["slices"].astype(float)
-    slices = transform.resize(slices / slices.max(), (len(slices), side, side), anti_aliasing=True).astype(np.float32)
+    kept = np.fft.ifftshift(np.arange(side) - side // 2)  # A scanner lowers its resolution by cropping k-space.
+    slices = np.abs(np.fft.ifft2(np.fft.fft2(slices)[:, kept][:, :, kept]))
+    slices = (slices / slices.max()).astype(np.float32)
     run = np.arange(len(slices)) // 5 % 5
     return slices[run % 2 == 0], slices[run == 1], slices[run == 3]
 
