@@ -11,9 +11,11 @@ from sklearn import datasets
 import jax_blorc as blorc
 from experiments import common
 from experiments.internals.problems import Case, crops, image
+from experiments.learning.task import BLUR, blurred
 from experiments.speed.solvers import make_matrix, photograph_rows
 from jax_blorc.operators.dense import Dense
 from jax_blorc.operators.regularizers.diagonal import Diagonal
+from jax_blorc.operators.regularizers.differences import FittedDifferences
 from jax_blorc.solver import choice
 from jax_blorc.solver.cpu import kernels, pivoting
 from jax_blorc.solver.inputs import spellings
@@ -52,6 +54,11 @@ def paths() -> dict[str, Without]:
     weighted = small._replace(datafit=blorc.datafits.Quadratic(weights=np.linspace(0.5, 2, 64)))
     variation = jax.tree.map(np.float32, blorc.transforms.total_variation(2, 0.1, isotropic=True))
     isotropic = Case(variation, np.float32(crops(128)), differentiated=False)
+    deblurring = Case(
+        blorc.transforms.total_variation(2, 0.002, isotropic=True),
+        blurred(crops(96)[:1], np.random.default_rng(0)).astype(float),
+        BLUR,
+    )
     not_banded = mock.Mock(side_effect=lambda *problem, of=choice.Outline.of: of(*problem)._replace(is_banded=False))
     return {
         "pivoting": Without(
@@ -65,6 +72,7 @@ def paths() -> dict[str, Without]:
         "dual descent": Without(isotropic, choice, "DualDescent", None),
         "ridge system": Without(digits_lasso(), choice, "RidgeSystem", InverseSystem),
         "proximal start": Without(sensed_rows(), choice, "ProximalGradient", None),
+        "clusters": Without(deblurring, FittedDifferences, "ends", lambda W: None),
         "shared sample weights": Without(weighted, spellings, "shared_sample_weights", lambda *problem: None),
     }
 

@@ -1,4 +1,4 @@
-"""Learning through A: tuned total variation, denoising filters, filters learned through A, and a reweighted model."""
+"""Learning through A: tuned total variation, denoising filters, filters learned through A, and reweighted models."""
 
 import argparse
 from pathlib import Path
@@ -67,6 +67,11 @@ def run(task: str, arguments: argparse.Namespace) -> dict[str, float]:
     else:
         denoiser, reweighted = blorc.pretrained("photo-convex"), blorc.pretrained("photo")
     models = {"denoising filters": denoiser, "learned through A": learned, "shipped, reweighted": reweighted}
+    if not (is_series or arguments.quick):
+        models["fine-tuned"], fine_tuning = common.timed(
+            lambda: blorc.fit_model(training, A=small_A, sigma=NOISE, W=reweighted.W, key=key, steps=600, batch_size=4)
+        )
+        print(f"fine-tuned in {fine_tuning:.0f} s")
     numbers = {"total variation": score(variation(weight))}
     numbers |= {name: score(model(y, NOISE, A=A)) for name, model in models.items()}
     return {name: round(value, 2) for name, value in numbers.items()} | {"training, s": round(seconds)}

@@ -209,6 +209,6 @@ def _warn_once(history: History, options: Options) -> None:
     if options.warn and history.unconverged.any():
         message = (
             f"{history.unconverged.sum()} solves in training did not converge; see history.unconverged. "
-            "Raise Options.max_iter or Options.tol, or set warn=False if the budget is deliberate."
+            "Use Options.training(), raise Options.max_iter or Options.tol, or set warn=False for a deliberate budget."
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=4)

@@ -66,7 +66,9 @@ class Splitter:
         models = [cast_floats(as_forward_model(own), jnp.float32) for own in (A if is_listed else [A])]
         y, first = _stacked_measurements(noisy, models[0]), models[0]
         if len(models) not in (1, len(y)) or len({_outline(own) for own in models}) > 1:
-            raise ValueError(f"A list of forward models needs one for each of the {len(y)} signals, all of one kind and size.")
+            raise ValueError(
+                f"A list of forward models needs one for each of the {len(y)} signals, all of one kind and size."
+            )
         measured, shape = first.shapes(y.shape[1:], y.ndim - 1, jnp.float32)
         if measured != y.shape[1:] or not 1 <= len(shape) <= 3:
             raise ValueError(
@@ -115,7 +117,8 @@ class Splitter:
             if is_centred:
                 y -= each(flat.offset, y).astype(y.dtype) * A.apply(jnp.ones((len(y), *shape), jnp.float32))
             scale = factor * level / jnp.maximum(self.sigma * noise_gain, LEAST_NOISE * flat.contrast)
-            y, held_out = y * each(scale, y).astype(y.dtype), Scaled(_keeping(A, ~kept), factor)
+            y = y * each(scale, y).astype(y.dtype)
+            held_out: ForwardModel = Scaled(_keeping(A, ~kept), factor)
             if margin:
                 seen, held_out = WithMargins(seen, margin), WithMargins(held_out, margin)
             targets, given = jnp.where(kept[None], 0, y), jnp.where(kept[None], y, 0)

@@ -30,7 +30,7 @@ from jax_blorc.solver.objective import Data, Objective, Operators
 from jax_blorc.solver.options import Options, WarmStart
 from jax_blorc.solver.parts import Block
 from jax_blorc.solver.refusals import first_order_only, reverse_only, without_derivative
-from jax_blorc.solver.reporting import with_warning
+from jax_blorc.solver.reporting import DERIVATIVE, with_warning
 
 
 class Root(NamedTuple):
@@ -68,7 +68,7 @@ def _solve_batch(shared: Any, batch: Any) -> LinearSolution:
     operators, options = shared
     found = solve_linear(operators, options, *batch)
     if options.warn:
-        found = with_warning(found, "solve for the derivative", options.max_iter, found, jnp.ones_like(found.converged))
+        found = with_warning(found, DERIVATIVE, options.max_iter, found, jnp.ones_like(found.converged))
     return found
 
 

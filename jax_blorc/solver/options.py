@@ -78,7 +78,7 @@ class Options:
             accuracy: A Python number. Twice as much gives a quarter of the smoothing, and about twice the iterations.
             others: Any other fields. A `smoothing` or a `tol` replaces the chosen one, and `max_iter` is a limit.
         """
-        return cls(accuracy=accuracy, **{"warn": False} | others)
+        return dataclasses.replace(cls(accuracy=accuracy, warn=False), **others)
 
     def __post_init__(self) -> None:
         for name in ("tol", "settle"):

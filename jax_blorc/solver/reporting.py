@@ -29,6 +29,8 @@ class Outcome(Protocol):
 
 
 FINE, EXHAUSTED, STALLED, INVALID = range(4)
+DERIVATIVE = "solve for the derivative"
+FOR_LEARNING = "To learn through the solve, give options=Options.training(). For the exact derivative: "
 
 
 def marked(found: Solution, valid: Array) -> Solution:
@@ -45,7 +47,7 @@ def marked(found: Solution, valid: Array) -> Solution:
 def _warn(stage: str, max_iter: int, fates: Array) -> np.int32:
     _, exhausted, stalled, invalid = np.bincount(np.ravel(fates), minlength=4)
     signals = fates.size
-    messages = []
+    messages, remedy = [], FOR_LEARNING if stage == DERIVATIVE else ""
     if invalid:
         messages.append(
             f"{invalid} of {signals} signals have a NaN, an infinity or a negative weight in their problem, "
@@ -55,14 +57,15 @@ def _warn(stage: str, max_iter: int, fates: Array) -> np.int32:
         )
     if exhausted:
         messages.append(
-            f"The {stage} did not converge for {exhausted} of {signals} signals within max_iter={max_iter}. "
+            f"The {stage} did not converge for {exhausted} of {signals} signals within max_iter={max_iter}. {remedy}"
             "Raise Options.max_iter or Options.tol, or on a CPU or GPU use float64; Options(warn=False) silences this."
         )
     if stalled:
         messages.append(
             f"The {stage} did not converge for {stalled} of {signals} signals, and gave up early: the problem is too "
             "ill-conditioned for its precision, has no minimiser or no unique one, or the solve before it did not "
-            "converge. With a Penalty of your own, first check that its value is convex, and that its prox belongs to "
+            f"converge. {remedy}"
+            "With a Penalty of your own, first check that its value is convex, and that its prox belongs to "
             "it and has a finite derivative. Otherwise use float64, raise Options.tol, change the penalty's strength, "
             "or set a little Options.smoothing. "
             "Options(warn=False) silences this."

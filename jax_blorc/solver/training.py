@@ -56,9 +56,10 @@ def _is_one_band(K: Any) -> bool:
 def _tuning(operators: Operators, data: Data) -> tuple[Array, Array]:
     objective = Objective.of(operators._replace(smoothing=jnp.zeros_like(operators.smoothing)), data)
     A: Any = objective.A
-    ones = jnp.ones_like(operators.smoothing, shape=(len(data.y), *objective.shape))
-    gain = jnp.ones_like(ones, shape=len(ones))
-    gain = gain if A.isometric else gain * gain_on_detail(A, objective.shape, len(ones), ones.dtype)
+    ones = jnp.ones_like(operators.smoothing, shape=(data.y.shape[0], *objective.shape))
+    gain = jnp.ones_like(ones, shape=ones.shape[:1])
+    if not A.isometric:
+        gain *= gain_on_detail(A, objective.shape, ones.shape[0] if A.per_signal else 1, ones.dtype)
     y, weight = jnp.asarray(data.y if objective.y is None else objective.y), jnp.ones_like(gain)
     if data.datafit is not None:  # As if it were least squares with this weight.
         A, (y, weight) = objective.blocks[0].K, DataScale.of(data.datafit, data.y)

@@ -21,7 +21,7 @@ def run(arguments: Namespace) -> int:
     figure = Figure(figsize=(15, 6.6), layout="constrained")
     top, bottom = figure.subplots(2, 5)
     say(f"Mean PSNR on held-out data with noise of sigma {SIGMA}. Total variation is tuned on that same data.")
-    _signals(top, epochs=2 if arguments.quick else 150, count=50 if arguments.quick else 1000)
+    _signals(top, epochs=1 if arguments.quick else 12, count=50 if arguments.quick else 1000)
     _photograph(bottom, steps=5 if arguments.quick else 500)
     write_picture(figure, arguments.output, arguments.force)
     say(f"wrote {arguments.output}")
@@ -47,12 +47,14 @@ def _signals(panels: Any, epochs: int, count: int) -> None:
     signal_key, noise_key, key = jax.random.split(jax.random.key(0), 3)
     clean = blorc.signals.piecewise_constant(signal_key, count + 4000)
     noisy = blorc.signals.add_noise(noise_key, clean, SIGMA)
-    with training_bar("learning a 64×64 matrix") as advance:
-        start = SIGMA * blorc.transforms.centering(64)
-        W = blorc.fit(start, clean[count:], noisy[count:], key=key, epochs=epochs, callback=advance).W
+    with training_bar("learning where to weaken total variation") as advance:
+        W, sensors = blorc.transforms.difference_filters(1, SIGMA), blorc.transforms.dct_filters(6)
+        start = blorc.Reweighted.create(W, SIGMA, key=key, hidden=8, sensors=sensors)
+        learned = blorc.fit(start, clean[count:], noisy[count:], key=key, epochs=epochs, callback=advance).W
     clean, noisy = clean[:count], noisy[:count]
+    weights, solution = learned.passes(noisy)[-1]
     results = {
-        "learned here": blorc.denoise(W, noisy),  # type: ignore[arg-type]
+        "learned here": solution.x,
         'shipped "steps"': blorc.restore(blorc.pretrained("steps"), noisy, sigma=SIGMA),
     }
     examples = _compare(f"{count} piecewise-constant signals", clean, noisy, results)
@@ -61,7 +63,8 @@ def _signals(panels: Any, epochs: int, count: int) -> None:
         axes.plot(example, drawstyle="steps-mid")
         axes.set(title=caption, ylim=(-0.2, 1.2))
     panels[0].legend()
-    draw_signed(panels[4], W, "W learned here")
+    panels[4].bar(np.arange(weights.shape[-1]) + 0.5, weights[0, 0])
+    panels[4].set(title="learned weight of each difference")
 
 
 def _photograph(panels: Any, steps: int) -> None:

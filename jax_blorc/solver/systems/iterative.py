@@ -56,7 +56,7 @@ class IterativeSystem(NewtonSystem):
                 of_data = self._diagonal_of_data_term(block, theta)
             elif (ends := block.K.ends()) is not None:
                 weights = block.scaled(block.scaled(theta.estimated_diagonal())) * block.K.squared_row_norms() / 2
-                graphs.append(Graph(*(own.ravel() for own in ends), lax.collapse(weights, 1)))
+                graphs.append(Graph(ends[0].ravel(), ends[1].ravel(), lax.collapse(weights, 1)))
             else:
                 diagonal += self._diagonal_of(block, theta, diagonal)
         if not graphs:
