@@ -179,3 +179,27 @@ def test_the_report_on_a_device_has_the_survey_and_the_benchmarks(tmp_path, caps
     counts, (trend,) = numbers["survey"]["float32 auto"], numbers["trends"].values()
     assert counts["gradients"] > 10 and counts["x wrong"] == counts["gradient wrong"] == 0
     assert trend["converged"] and trend["error"] < 1e-3 and "cpu" in capsys.readouterr().out
+
+
+def test_the_unrolled_baseline_solves_the_same_problem(tmp_path):
+    Image.fromarray(data.camera()[48:148, 200:300]).save(tmp_path / "a.png")
+    with jax.enable_x64(False):
+        numbers = run("learning.unrolled", tmp_path, str(tmp_path))
+    assert numbers["unrolled"]["dB"]["0"] == pytest.approx(numbers["ours"]["dB"]["0"], abs=0.5)
+
+
+def test_the_timings_of_learning(tmp_path):
+    with jax.enable_x64(False):
+        (steps,) = run("learning.steps", tmp_path / "steps").values()
+        (exact,) = run("learning.exact", tmp_path / "exact").values()
+    assert steps["warm"]["ratio"] == 1 and steps["cold"]["ms"] > 0 and exact["converged"]
+
+
+def test_the_experiments_on_mri_reconstruct(tmp_path):
+    np.savez(tmp_path / "slices.npz", slices=[data.camera()[8 * top :: 8, ::8][:32, :32] for top in range(20)])
+    with jax.enable_x64(False):
+        (alone,) = run(
+            "learning.unsupervised", tmp_path / "a", str(tmp_path / "slices.npz"), "--scanners", "one coil"
+        ).values()
+        (masks,) = run("learning.mask", tmp_path / "b", str(tmp_path / "slices.npz"), "--patterns", "points").values()
+    assert alone["from scans alone"] > alone["zero filled"] - 0.5 and masks["learned"]["test"] > 15

@@ -51,7 +51,7 @@ class Batch(NamedTuple):
     bounds: Any = None
     datafit: Any = None
     loss: Loss | None = None  # A function, so a batch with one cannot be an argument of `jit`.
-    held_out: Any = None  # A forward model. If there is one, `clean` holds what it has measured.
+    scored_through: Any = None  # A forward model. If there is one, `clean` holds what it has measured.
 
 
 class Sums(NamedTuple):
@@ -136,7 +136,7 @@ def summed_loss(W: Any, batch: Batch, options: Options, probe: Array | float = 0
     else:
         problem = {"A": batch.A, "bounds": batch.bounds, "datafit": batch.datafit}
         solution = scheme.solve(batch.noisy, links=batch.links, warm_start=warm_start, options=options, **problem)
-    x = solution.x if batch.held_out is None else batch.held_out.apply(solution.x)
+    x = solution.x if batch.scored_through is None else batch.scored_through.apply(solution.x)
     if x.shape != clean.shape:
         raise ValueError(f"clean has shape {clean.shape}, but the reconstructions have shape {x.shape}.")
     if jnp.iscomplexobj(clean) and not jnp.iscomplexobj(x):

@@ -1,8 +1,9 @@
 """Training data for `fit_model` from measurements alone: reconstruct from most of them, and predict the others.
 
 The noise in the held-out measurements is independent of the reconstruction, so it adds only a constant to the expected
-loss. They also test what the penalty fills in where A does not see, which no loss on the same measurements can. This is
-SSDU (Yaman et al., 2020) for MRI, and for CT it holds out whole views, as Noise2Inverse does (Hendriksen et al., 2020).
+loss. They test what the penalty fills in where A does not see. This is SSDU (Yaman et al., 2020) for MRI, and for CT it
+holds out whole views, as Noise2Inverse does (Hendriksen et al., 2020). They hardly test how well the noise is removed
+where A does see, so the other measurements are `recorrupt`ed, and count in the loss too.
 """
 
 import dataclasses
@@ -19,6 +20,7 @@ from jax_blorc.learning.crops import source_of
 from jax_blorc.learning.devices import Devices
 from jax_blorc.learning.loop import Source
 from jax_blorc.learning.step import Batch
+from jax_blorc.model_training.pairing import RECORRUPTION
 from jax_blorc.models.reconstructing import LEAST_NOISE
 from jax_blorc.numerics.arrays import Shape, as_complex, cast_floats
 from jax_blorc.numerics.batch import each
@@ -31,6 +33,7 @@ from jax_blorc.operators.forward.margins import WithMargins
 from jax_blorc.operators.forward.normalising import flat_fit, normalised
 from jax_blorc.operators.forward.radon import Radon
 from jax_blorc.operators.kinds import as_forward_model, with_samples_kept
+from jax_blorc.signals import recorrupt
 from jax_blorc.solver.inputs.arguments import has_complex_signal, own_arrays_for
 
 HELD_OUT = 0.2  # The share of the measurements. Fitted on training runs.
@@ -108,7 +111,7 @@ class Splitter:
         size = 1 if has_own_A else size
 
         def draw(key: Array, data: Measurements, members: Array) -> Batch:
-            order_key, split_key = jax.random.split(key)
+            order_key, split_key, noise_key = jax.random.split(key, 3)
             y, A, is_essential = _signals_at(data, jax.random.permutation(order_key, count)[members % count])
             kept = is_essential | jax.random.bernoulli(split_key, 1 - HELD_OUT, _split_shape(A, y.shape[1:]))
             kept = jnp.broadcast_to(kept, y.shape[1:])
@@ -116,13 +119,15 @@ class Splitter:
             flat = flat_fit(seen, factor * jnp.where(kept[None], y, 0), shape)
             if is_centred:
                 y -= each(flat.offset, y).astype(y.dtype) * A.apply(jnp.ones((len(y), *shape), jnp.float32))
-            scale = factor * level / jnp.maximum(self.sigma * noise_gain, LEAST_NOISE * flat.contrast)
-            y = y * each(scale, y).astype(y.dtype)
-            held_out: ForwardModel = Scaled(_keeping(A, ~kept), factor)
+            keys = jax.vmap(jax.random.fold_in, (None, 0))(noise_key, members)
+            targets, noisier = jax.vmap(lambda *own: recorrupt(*own, self.sigma, alpha=RECORRUPTION))(keys, y)
+            targets, given = A.measured(jnp.where(kept[None], targets, y)), jnp.where(kept[None], noisier, 0)
+            own_level = jnp.maximum(self.sigma * math.hypot(1, RECORRUPTION) * noise_gain, LEAST_NOISE * flat.contrast)
+            scale = each(factor * level / own_level, y).astype(y.dtype)
+            whole: ForwardModel = Scaled(A, factor)
             if margin:
-                seen, held_out = WithMargins(seen, margin), WithMargins(held_out, margin)
-            targets, given = jnp.where(kept[None], 0, y), jnp.where(kept[None], y, 0)
-            return Batch(targets, given, members < size, seen, level=level, held_out=held_out)
+                seen, whole = WithMargins(seen, margin), WithMargins(whole, margin)
+            return Batch(scale * targets, scale * given, members < size, seen, level=level, scored_through=whole)
 
         settings = {
             "data": fingerprint.of_arrays(self.data),

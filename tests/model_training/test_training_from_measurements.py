@@ -28,16 +28,17 @@ def forward_model(kind, rng):
 
 
 @pytest.mark.parametrize("kind", ["fourier", "coils", "mask", "blur", "radon"])
-def test_what_is_held_out_is_not_seen_and_the_truth_predicts_it(rng, kind):
+def test_a_part_is_held_out_and_the_truth_predicts_it(rng, kind):
     A = forward_model(kind, rng)
-    splitter = Splitter.of(list(A.apply(IMAGES)), A, 1e-3)
+    splitter = Splitter.of(list(A.apply(IMAGES)), A, 1e-6)
     source, _ = splitter.source(splitter.level, 0, False, Devices.of(None), 16, 1)
     batch = jax.jit(source.draw)(KEY, source.shared, np.arange(16))
-    truth = IMAGES[jax.random.permutation(jax.random.split(KEY)[0], 16)]
-    seen, held_out = (np.asarray(own.apply(truth)).reshape(16, -1) for own in (batch.A, batch.held_out))
-    assert not (seen * held_out).any() and 0.05 < np.count_nonzero(held_out) / np.count_nonzero(seen) < 0.5
+    truth = IMAGES[jax.random.permutation(jax.random.split(KEY, 3)[0], 16)]
+    seen, whole = (np.asarray(own.apply(truth)).reshape(16, -1) for own in (batch.A, batch.scored_through))
+    held_out = (seen == 0) & (whole != 0)
+    assert 0.05 < held_out.sum() / np.count_nonzero(seen) < 0.5 and not batch.noisy.reshape(16, -1)[held_out].any()
     scale = np.linalg.norm(batch.noisy.reshape(16, -1), axis=1) / np.linalg.norm(seen, axis=1)
-    np.testing.assert_allclose(batch.clean.reshape(16, -1) / scale[:, None], held_out, atol=1e-4 * np.abs(seen).max())
+    np.testing.assert_allclose(batch.clean.reshape(16, -1) / scale[:, None], whole, atol=1e-4 * np.abs(seen).max())
     assert kind != "fourier" or not held_out[:, 0].any()  # The centre of k-space stays.
 
 
