@@ -41,7 +41,11 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("slices", type=Path, help="an .npz file with an array `slices` of magnitude images")
     parser.add_argument("--scanners", nargs="+", choices=SCANNERS, default=SCANNERS)
     arguments = parser.parse_args(argv)
-    common.report(arguments, "unsupervised", {scanner: compared(scanner, arguments) for scanner in arguments.scanners})
+    numbers = {}
+    for scanner in arguments.scanners:
+        numbers[scanner] = compared(scanner, arguments)
+        print(scanner, numbers[scanner], flush=True)
+    common.report(arguments, "unsupervised", numbers)
 
 
 if __name__ == "__main__":

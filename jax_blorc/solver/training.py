@@ -14,7 +14,6 @@ from jax import Array, lax
 
 from jax_blorc.numerics.batch import each, ratio, safe_norm, total
 from jax_blorc.operators.forward.normalising import gain_on_detail
-from jax_blorc.solver.methods.acceleration.balancing import THRESHOLD
 from jax_blorc.solver.objective import Data, Objective, Operators, Tuning
 from jax_blorc.solver.options import Options
 from jax_blorc.solver.scaling.basis import has_basis
@@ -25,6 +24,7 @@ SMOOTHING = 0.03  # εμ. Fitted on training runs.
 ITERATIONS, ITERATIONS_WITH_A = 12, 16  # Fitted on training runs.
 TOL, DENSE_TOL = 2e-2, 1e-2  # Fitted on training runs.
 
+THRESHOLD = 0.7  # That of ADMM's prox, over the standard deviation of x. Fitted on training runs.
 FAR = 1e4  # A response this many times the data's takes a dual to the edge of its range.
 
 
