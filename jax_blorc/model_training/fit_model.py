@@ -26,7 +26,7 @@ from jax_blorc.learning.loop import FitResult, Source, check_count, options_at, 
 from jax_blorc.model_training.decorrelating import decorrelated
 from jax_blorc.model_training.pairing import assumes_white_noise, pairing, white_noise_level
 from jax_blorc.model_training.simulating import Instrument, at_best_strength
-from jax_blorc.model_training.splitting import Splitter
+from jax_blorc.model_training.splitting import SAMPLES_IN_STEP, Splitter
 from jax_blorc.models.model import Model
 from jax_blorc.numerics.arrays import Shape, cast_floats
 from jax_blorc.operators.forward.base import ForwardModel
@@ -209,6 +209,10 @@ def _from_measurements(run: _Run, splitter: Splitter, W: Any, batch_size: int | 
     margin = free_margin(shape, _checked_taps(start, len(shape)))
     source, epochs = splitter.source(level, margin, run.zero_mean, run.devices, batch_size, steps)
     _add_fingerprints(source, start, splitter.example, shape)
+    if run.optimizer is None and (samples := source.sizes[0] * math.prod(shape)) < SAMPLES_IN_STEP:
+        # The gradient of a smaller batch is noisier, and the usual steps would make the filters worse.
+        usual = in_dct_basis(default_optimizer(start, level, epochs * len(source.sizes)))
+        run = run._replace(optimizer=optax.chain(usual, optax.scale(math.sqrt(samples / SAMPLES_IN_STEP))))
     return run.model_through_A(start, level, source, epochs, shape)
 
 

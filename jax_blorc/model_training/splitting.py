@@ -1,9 +1,8 @@
 """Training data for `fit_model` from measurements alone: reconstruct from most of them, and predict the others.
 
 The noise in the held-out measurements is independent of the reconstruction, so it adds only a constant to the expected
-loss. They test what the penalty fills in where A does not see. This is SSDU (Yaman et al., 2020) for MRI, and for CT it
-holds out whole views, as Noise2Inverse does (Hendriksen et al., 2020). They hardly test how well the noise is removed
-where A does see, so the other measurements are `recorrupt`ed, and count in the loss too.
+loss. They test what the penalty fills in where A does not see. They hardly test how well the noise is removed where A
+does see, so the other measurements are `recorrupt`ed, and count in the loss too.
 """
 
 import dataclasses

@@ -3,7 +3,7 @@
 Heavy edges tie their ends together, so H has its least curvature along vectors that are constant on clusters of nodes,
 and its diagonal misjudges those. Each round of Borůvka's algorithm joins every cluster to the neighbour across its
 heaviest edge, which at least halves their number. With P for the indicators of one level's clusters, the
-preconditioner is the sum over the levels of P·diag(PᵀHP)⁻¹·Pᵀ, after Bramble, Pasciak and Xu (1990).
+preconditioner is the sum over the levels of P·diag(PᵀHP)⁻¹·Pᵀ, as in additive multigrid.
 """
 
 from collections.abc import Callable

@@ -24,7 +24,7 @@ SMOOTHING = 0.03  # εμ. Fitted on training runs.
 ITERATIONS, ITERATIONS_WITH_A = 12, 16  # Fitted on training runs.
 TOL, DENSE_TOL = 2e-2, 1e-2  # Fitted on training runs.
 
-THRESHOLD = 0.7  # That of ADMM's prox, over the standard deviation of x. Fitted on training runs.
+THRESHOLD = 0.35  # That of ADMM's prox, over the standard deviation of x. Fitted on training runs.
 FAR = 1e4  # A response this many times the data's takes a dual to the edge of its range.
 
 

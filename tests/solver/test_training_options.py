@@ -73,7 +73,7 @@ def test_the_gradient_is_that_of_the_smoothed_minimiser(rng):
     change, converged = random_like(rng, W), blorc.Options(smoothing=0.1, tol=1e-11)
     ahead, behind = (loss(optax.tree.add_scale(W, step, change), converged) for step in (1e-8, -1e-8))
     gradient = jax.grad(loss)(W, blorc.Options.training(20, smoothing=0.1, tol=1e-9))
-    assert optax.tree.vdot(gradient, change) == pytest.approx((ahead - behind) / 2e-8, rel=1e-3)
+    assert float(optax.tree.vdot(gradient, change)) == pytest.approx(float(ahead - behind) / 2e-8, rel=1e-3)
 
 
 @pytest.mark.partly_slow
@@ -126,7 +126,7 @@ def test_a_strong_trend_is_not_smoothed_away(rng, spelling):
 
     for strength in (5.0, 200.0):
         ours, exact = (jax.value_and_grad(loss)(np.log(strength), own) for own in (TRAINING, blorc.Options()))
-        assert ours[0] == pytest.approx(exact[0], abs=0.15) and ours[1] * exact[1] > 0
+        assert float(ours[0]) == pytest.approx(float(exact[0]), abs=0.15) and ours[1] * exact[1] > 0
 
 
 def test_a_failed_exact_derivative_names_it():
@@ -212,7 +212,7 @@ def test_a_carry_leaves_the_exact_gradient_as_it_is(rng, kind):
     step = jax.jit(jax.grad(loss, (0, 1)))
     _, carry = step(1.0, blorc.carry_for(W, y, **others))
     assert carry.forward.any() and carry.backward.any()
-    assert step(1.01, carry)[0] == pytest.approx(jax.grad(loss)(1.01, None), rel=1e-4, abs=1e-7)
+    assert float(step(1.01, carry)[0]) == pytest.approx(float(jax.grad(loss)(1.01, None)), rel=1e-4, abs=1e-7)
 
 
 def test_a_carry_for_another_problem_is_refused(rng):
