@@ -32,7 +32,7 @@ class ElasticNet(blorc.Penalty):
 
 def gradient_of(W: Any, y: np.ndarray, clean: np.ndarray, carry: Any = None, **others: Any) -> Callable[..., Any]:
     @jax.jit
-    @functools.partial(jax.grad, argnums=(0, 1))
+    @functools.partial(jax.grad, argnums=(0, 1), allow_int=True)
     def gradient(W: Any, carry: Any, y: Array) -> Array:
         return jnp.mean((blorc.solve(W, y, warm_start=carry, **others).x - clean) ** 2)
 

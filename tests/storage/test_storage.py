@@ -128,7 +128,13 @@ def fixture_run(W, **arguments):
 def test_a_checkpoint_of_each_version_resumes(version, W):
     saved = blorc.load_checkpoint(FIXTURES / f"checkpoint-v{version}.npz")
     assert len(saved.history.loss) == 1
-    chex.assert_trees_all_close(fixture_run(W, resume=saved).W, fixture_run(W).W, atol=1e-5)
+
+    def its_options(progress):
+        if version == 5:
+            return blorc.Options(max_iter=12, smoothing=0.1, warn=False)
+        return blorc.Options(tol=1e-3, smoothing=0.3 * (1e-3 / 0.3) ** progress)
+
+    chex.assert_trees_all_close(fixture_run(W, resume=saved).W, fixture_run(W, options=its_options).W, atol=1e-5)
 
 
 def test_foreign_and_newer_files(tmp_path):

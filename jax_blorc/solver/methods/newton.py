@@ -72,6 +72,11 @@ class Newton(Method):
         self.tol = problem.tol if self.is_float64 else jnp.maximum(problem.tol, FLOAT32_TOL)
         self.schedule = Schedule.of(problem, self.system, min(problem.max_iter, self.step_limit(problem)))
         self.unit = curvature_of(self.system)
+        self.rho_factors: Array | float = 1.0
+        if not (self.system.is_direct or problem.K.is_least_squares):
+            # The rows of A are shorter than the others, by about the root of that unit, and so need a larger ρ.
+            ones = jnp.ones_like(problem.tol, shape=len(problem.K.layout.shapes))
+            self.rho_factors = problem.K.layout.spread(ones.at[0].divide(self.unit))
         # The derivative's system needs no search. But with one, it has the kernels of the solve before it.
         self.searches = not problem.is_linear or (problem.has_interval and isinstance(self.system, CholeskySystem))
         # Along a weak direction of A that system's solution is huge, and in float32 would excuse any imbalance.
@@ -143,7 +148,8 @@ class Newton(Method):
 
     def _dual_step(self, state: Estimate, move: Array | float = 0.0, estimate: Array | None = None) -> DualStep:
         point = state.point
-        step = self.problem.penalty.dual_step(point.dual, point.response + move, each(state.rho, point.dual), estimate)
+        rho = each(state.rho, point.dual) * self.rho_factors
+        step = self.problem.penalty.dual_step(point.dual, point.response + move, rho, estimate)
         if isinstance(move, Array):  # Only sums follow.
             return step
         dual, change, active, diagonal = together((*step[:3], step.jacobian.diagonal))
@@ -231,7 +237,9 @@ class Newton(Method):
 
     def _residuals(self, state: Estimate, step: DualStep) -> Residuals:
         problem, point, epsilon = self.problem, state.point, self.problem.machine_epsilon
-        change, dual_norm, forces = norms(step.change, step.dual, step.jacobian.diagonal * point.response)
+        change, dual_norm, forces = norms(
+            step.change / self.rho_factors**0.5, step.dual, step.jacobian.diagonal * point.response
+        )
         imbalance, correction_norm = norms(self._imbalance(point, step), point.correction)
         forces = (dual_norm + forces) * (1 + problem.K.redundancy) ** 0.5 + problem.linear_norm
         forces += correction_norm if problem.K.is_least_squares and problem.compensated is None else 0
