@@ -201,6 +201,7 @@ def check_same(saved: dict[str, Any], present: dict[str, Any]) -> None:
         old = saved.get(name)
         if name == DETAILS:
             shared = {key: own for key, own in value.items() if key in (old or {}) and not key.startswith(ROUGHLY)}
+            shared.pop(ACCURACY, None)  # The solver options hold it too, and give a clearer error.
             check_same(old or {}, shared)
             continue
         if name == START:  # The checkpoint replaces its values, which another release may round differently.

@@ -35,7 +35,8 @@ def test_a_complex_run_resumes_from_todays_checkpoint_and_from_a_released_one(pa
     whole, saved = halfway(pairs, tmp_path / "run")
     np.testing.assert_array_equal(fit(pairs, resume=saved).W, whole.W)
     released = blorc.load_checkpoint(Path(__file__).parents[1] / "fixtures" / "checkpoint-v1-complex.npz")
-    np.testing.assert_allclose(fit(pairs, resume=released).W, whole.W, atol=1e-3)
+    as_released = fit(pairs, options=lambda done: blorc.Options(tol=1e-3, smoothing=0.3 * (1e-3 / 0.3) ** done))
+    np.testing.assert_allclose(fit(pairs, resume=released).W, as_released.W, atol=1e-3)
     with pytest.raises(ValueError, match=r"Options\.method"):
         fit(pairs, resume=saved, options=blorc.Options(method="admm"))
 

@@ -1,6 +1,8 @@
+import cvxpy
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import linalg
 from skimage import data
 
@@ -31,3 +33,26 @@ def condition_numbers(heavy):
 def test_the_condition_number_does_not_grow_with_the_heavy_edges():
     (light, by_diagonal), (heavy, _) = condition_numbers(1e3), condition_numbers(1e7)
     assert 1 < heavy < 2 * light < by_diagonal / 10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_inpainting_by_newton_cg_agrees_with_cvxpy(rng, dtype):
+    clean, seen = data.camera()[100:148, 200:248].astype(float), rng.random((48, 48)) < 0.6
+    y, A = rng.normal(clean, 5).astype(dtype), blorc.Mask(seen)
+    assert blorc.which_method(blorc.transforms.total_variation(2), y, A=A) == "ADMM, then Newton-CG"
+
+    def reference(weight):
+        x = cvxpy.Variable(y.shape)
+        variation = cvxpy.sum(cvxpy.abs(x[1:] - x[:-1])) + cvxpy.sum(cvxpy.abs(x[:, 1:] - x[:, :-1]))
+        problem = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(cvxpy.multiply(seen, x - y)) / 2 + weight * variation))
+        problem.solve(cvxpy.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+        return np.sum(seen * (x.value - clean) ** 2)  # In the gaps, x is not unique.
+
+    def error(weight):
+        return jnp.sum(seen * (blorc.reconstruct(blorc.transforms.total_variation(2, weight), y, A) - clean) ** 2)
+
+    value, slope = map(float, jax.value_and_grad(error)(3.0))
+    ahead, behind = reference(3.001), reference(2.999)
+    assert value == pytest.approx((ahead + behind) / 2, rel=1e-4)
+    assert slope == pytest.approx((ahead - behind) / 0.002, rel=1e-2)
