@@ -6,6 +6,7 @@ does see, so the other measurements are `recorrupt`ed, and count in the loss too
 """
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -119,7 +120,7 @@ class Splitter:
             if is_centred:
                 y -= each(flat.offset, y).astype(y.dtype) * A.apply(jnp.ones((len(y), *shape), jnp.float32))
             keys = jax.vmap(jax.random.fold_in, (None, 0))(noise_key, members)
-            targets, noisier = jax.vmap(lambda *own: recorrupt(*own, self.sigma, alpha=RECORRUPTION))(keys, y)
+            targets, noisier = jax.vmap(functools.partial(recorrupt, sigma=self.sigma, alpha=RECORRUPTION))(keys, y)
             targets, given = A.measured(jnp.where(kept[None], targets, y)), jnp.where(kept[None], noisier, 0)
             own_level = jnp.maximum(self.sigma * math.hypot(1, RECORRUPTION) * noise_gain, LEAST_NOISE * flat.contrast)
             scale = each(factor * level / own_level, y).astype(y.dtype)

@@ -54,7 +54,7 @@ def test_a_loop_learns_through_a_blur_with_bounds(rng):
 
 @pytest.mark.slow
 def test_with_more_accuracy_it_nears_the_exact_minimiser(rng):
-    W, y = filters(0.01), measured(rng, BLUR)[0, :12, :12].astype(float)
+    W, y = filters(0.01), rng.normal(BLUR.apply(CLEAN[0, :12, :12]), 0.01)
     A = matrix_of(BLUR.apply, y.shape)
     exact = cvxpy_minimiser(convolution_matrix(W.filters, y.shape), y.ravel(), A).reshape(y.shape)
     errors = [
