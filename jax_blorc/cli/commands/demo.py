@@ -64,7 +64,7 @@ def _signals(panels: Any, epochs: int, count: int) -> None:
         axes.set(title=caption, ylim=(-0.2, 1.2))
     panels[0].legend()
     panels[4].bar(np.arange(weights.shape[-1]) + 0.5, weights[0, 0])
-    panels[4].set(title="learned weight of each difference")
+    panels[4].set(title="weights learned here")
 
 
 def _photograph(panels: Any, steps: int) -> None:
