@@ -107,8 +107,8 @@ def fit_model(
     run = _Run(key, zero_mean, optimizer, _with_stated_smoothing(options), Devices.of(mesh), callback, resume)
     if clean is None and noisy is not None and A is not None:
         others = {"repeat": repeat, "channel_axis": channel_axis, "random_A": random_A, "crop": crop}
-        for name in (name for name, value in others.items() if value is not None):
-            raise ValueError(f"{name} has no use with measurements alone. Give each signal or channel whole in noisy.")
+        if unused := next((name for name, value in others.items() if value is not None), None):
+            raise ValueError(f"{unused} has no use with measurements alone. Give noisy each signal or channel whole.")
         return _from_measurements(run, Splitter.of(noisy, A, sigma), W, batch_size, steps or STEPS_ON_MEASUREMENTS)
 
     steps, batch_size = steps or STEPS, batch_size or BATCH_SIZE

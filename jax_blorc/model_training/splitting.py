@@ -36,7 +36,7 @@ from jax_blorc.operators.kinds import as_forward_model, with_samples_kept
 from jax_blorc.signals import recorrupt
 from jax_blorc.solver.inputs.arguments import has_complex_signal, own_arrays_for
 
-HELD_OUT = 0.2  # The share of the measurements. Fitted on training runs.
+HELD_OUT = 0.2  # The share of the measurements.
 # A measurement that smooth signals excite this many times more than the median, as in the centre of k-space, is never
 # held out. No reconstruction has to do without it, and its error would drown the others.
 ESSENTIAL, PROBES = 10.0, 8

@@ -4,15 +4,14 @@ The second of these exists only in the backward pass, and nothing but a cotangen
 `derivative.py` returns both solutions as the cotangent of the `Carry` from which they started.
 """
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jax_blorc.numerics.arrays import Shape
 from jax_blorc.numerics.batch import each, everywhere
+from jax_blorc.numerics.layout import Layout
 from jax_blorc.solver.objective import Objective
 from jax_blorc.solver.options import WarmStart, out_of_reach
 
@@ -27,18 +26,19 @@ class Carry(NamedTuple):
     backward: Array  # and the same of the derivative's system.
 
 
-def _shapes(objective: Objective) -> list[Shape]:
-    """Of x, and of each block's dual."""
+def _layout(objective: Objective) -> Layout:
+    """x, and then each block's dual."""
     first = objective.penalties.start
-    return [objective.shape, *[objective.data_shape] * first, *(own.K.output_shape for own in objective.blocks[first:])]
+    duals = *[objective.data_shape] * first, *(tuple(own.K.output_shape) for own in objective.blocks[first:])
+    return Layout((objective.shape, *duals))
 
 
 def size_for(objective: Objective) -> int:
-    return sum(map(math.prod, _shapes(objective)))
+    return sum(_layout(objective).sizes)
 
 
 def packed(x: Array, duals: Sequence[Array]) -> Array:
-    numbers = jnp.concatenate([lax.collapse(array, 1) for array in (x, *duals)], axis=1)
+    numbers = Layout(tuple(array.shape[1:] for array in (x, *duals))).join((x, *duals))
     return jnp.where(each(everywhere(jnp.isfinite(numbers)), numbers), numbers, 0)
 
 
@@ -47,7 +47,5 @@ def unpacked(numbers: Array, objective: Objective) -> WarmStart:
         raise ValueError(
             "This Carry was made for another problem. Give carry_for the same W, y, A, bounds, datafit and options."
         )
-    shapes = _shapes(objective)
-    pieces = lax.split(numbers, list(map(math.prod, shapes)), axis=1)
-    x, *duals = (piece.reshape(len(numbers), *shape) for piece, shape in zip(pieces, shapes, strict=True))
+    x, *duals = _layout(objective).split(numbers)
     return WarmStart(jnp.where(each(everywhere(numbers == 0), x), out_of_reach(x.dtype), x), tuple(duals))  # type: ignore[arg-type]

@@ -88,9 +88,6 @@ class FittedDifferences(Periodic):
     def row_means(self) -> None:
         """Its weight cannot change them."""
 
-    def with_rows_scaled(self, factors: Array) -> "FittedDifferences":
-        return FittedDifferences(factors[0] * self.filters, self.shape)
-
     def ends(self) -> tuple[Array, Array]:
         samples = jnp.arange(math.prod(self.shape), dtype=jnp.int32).reshape(self.shape)
         following = jnp.stack([jnp.roll(samples, -1, axis) for axis in range(samples.ndim)])

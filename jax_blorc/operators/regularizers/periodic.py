@@ -74,7 +74,7 @@ class Periodic(LinearMap):
         return each(safe_norm(self.filters), self.filters)[None]
 
     def with_rows_scaled(self, factors: Array) -> "Periodic":
-        return Periodic(factors[0] * self.filters, self.shape)
+        return type(self)(factors[0] * self.filters, self.shape)
 
     def row_means(self) -> "Periodic | None":
         if self.has_fixed_means:

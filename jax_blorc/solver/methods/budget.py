@@ -14,9 +14,8 @@ from jax_blorc.solver.problem import Candidate, Problem, Warm
 from jax_blorc.solver.systems.shifted import FIRST_RHO
 
 LEAST_FACTOR = 1 / 30  # On the ρ that suits the spectrum of A.
-DERIVATIVE_SLACK = (
-    5.0  # On `tol`. A cold solve of the derivative's system ends with so much more. Fitted on training runs.
-)
+# On `tol`. A cold solve of the derivative's system ends with so much more. Fitted on training runs.
+DERIVATIVE_SLACK = 5.0
 
 
 class Resumed(NamedTuple):
