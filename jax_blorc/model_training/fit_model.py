@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,34 +16,25 @@ from jax_blorc.learning import fingerprint
 from jax_blorc.learning.crops import random_crops
 from jax_blorc.learning.defaults import (
     OptionsSchedule,
-    default_optimizer,
-    in_dct_basis,
-    keeping_mean,
-    without_mean,
 )
 from jax_blorc.learning.devices import Devices
-from jax_blorc.learning.loop import FitResult, Source, check_count, options_at, run_epochs
+from jax_blorc.learning.loop import FitResult, Source, check_count
 from jax_blorc.model_training.decorrelating import decorrelated
 from jax_blorc.model_training.pairing import assumes_white_noise, pairing, white_noise_level
-from jax_blorc.model_training.simulating import Instrument, at_best_strength
+from jax_blorc.model_training.run import Run, with_stated_smoothing
+from jax_blorc.model_training.simulating import Instrument
 from jax_blorc.model_training.splitting import SAMPLES_IN_STEP, Splitter
 from jax_blorc.models.model import Model
-from jax_blorc.numerics.arrays import Shape, cast_floats
+from jax_blorc.numerics.arrays import Shape
 from jax_blorc.operators.forward.base import ForwardModel
 from jax_blorc.operators.forward.margins import free_margin
 from jax_blorc.operators.kinds import as_forward_model
 from jax_blorc.restoring.noise import Noise
-from jax_blorc.reweighting.filters import with_free_means
 from jax_blorc.reweighting.scheme import as_scheme
 from jax_blorc.solver.options import Options
-from jax_blorc.transforms import dct_filters
 
 STEPS, BATCH_SIZE, STEPS_ON_MEASUREMENTS = 3000, 8, 300
-# By the number of signal axes.
-TAPS = {1: (8,), 2: (5, 5), 3: (3, 3, 3)}  # Fitted on training runs.
-CROP = {1: 256, 2: 48, 3: 16}  # Fitted on training runs.
-ITERATIONS = {1: 40, 2: 12, 3: 12}  # Fitted on training runs.
-SMOOTHING = 0.1  # A model states one ε for all data. Fitted on training runs.
+CROP = {1: 256, 2: 48, 3: 16}  # By the number of signal axes. Fitted on training runs.
 
 
 def fit_model(
@@ -74,7 +65,8 @@ def fit_model(
     and `repeat` for two recordings of each scene, or `noisy` alone, whose noise is measured.
 
     With `A`, the measurements of `clean` are simulated, and the result is for `model(y, sigma, A=A)`. Training then
-    starts from filters that it first learns for denoising, and tunes the strength before and after.
+    starts from filters that it first learns for denoising, and tunes the strength before and after. If training makes
+    a given `W` worse on fresh batches, the result is that `W` at its best strength.
     With `A`, `noisy` and `sigma`, it learns from those measurements alone, by holding out a part of them at each step.
 
     Args:
@@ -104,12 +96,12 @@ def fit_model(
             check_count(name, count)
     if options is None:
         options = fingerprint.options_before_training(resume and resume.settings) or Options.training()
-    run = _Run(key, zero_mean, optimizer, _with_stated_smoothing(options), Devices.of(mesh), callback, resume)
+    run = Run(W, key, zero_mean, optimizer, with_stated_smoothing(options), Devices.of(mesh), callback, resume)
     if clean is None and noisy is not None and A is not None:
         others = {"repeat": repeat, "channel_axis": channel_axis, "random_A": random_A, "crop": crop}
         if unused := next((name for name, value in others.items() if value is not None), None):
             raise ValueError(f"{unused} has no use with measurements alone. Give noisy each signal or channel whole.")
-        return _from_measurements(run, Splitter.of(noisy, A, sigma), W, batch_size, steps or STEPS_ON_MEASUREMENTS)
+        return _from_measurements(run, Splitter.of(noisy, A, sigma), batch_size, steps or STEPS_ON_MEASUREMENTS)
 
     steps, batch_size = steps or STEPS, batch_size or BATCH_SIZE
     split = None if channel_axis is None else decorrelated(clean, noisy, repeat, sigma, channel_axis)
@@ -119,7 +111,7 @@ def fit_model(
     pairs = pairing(clean, noisy, repeat, white_noise_level(noisy) if estimated else sigma, resume is not None)
     versions, level = pairs.versions, pairs.level
     axes = versions[0][0].ndim
-    start = run.start(W, axes, level)
+    start = run.start(axes, level)
     side, border = _crop_and_border(start, versions[0], crop)
     shape, measure, instrument = (side,) * axes, None, _instrument(A, random_A, level, noisy)
     if instrument is not None:
@@ -164,55 +156,15 @@ def fit_model(
     return run.model_through_A(start, level, source, epochs, shape)
 
 
-class _Run(NamedTuple):
-    """The arguments of `fit_model` that do not depend on the kind of data."""
-
-    key: Array
-    zero_mean: bool
-    optimizer: optax.GradientTransformation | None
-    options: OptionsSchedule
-    devices: Devices
-    callback: Callable[[FitResult], Any] | None
-    resume: FitResult | None
-
-    @property
-    def smoothing(self) -> float:
-        return float(options_at(self.options, jnp.float32(1)).smoothing)
-
-    def start(self, W: Any, axes: int, level: float) -> Any:
-        start = cast_floats(as_scheme(dct_filters(TAPS[axes], level) if W is None else W).unwrapped(), jnp.float32)
-        return start if self.zero_mean else with_free_means(start)
-
-    def model(self, start: Any, level: float, source: Source, epochs: int) -> Model:
-        optimizer = self.optimizer or in_dct_basis(default_optimizer(start, level, epochs * len(source.sizes)))
-        if self.zero_mean:
-            start, optimizer = without_mean(start), keeping_mean(optimizer)
-        result = run_epochs(
-            start, source, self.devices, key=self.key, optimizer=optimizer, epochs=epochs,
-            options=self.options, validate=None, callback=self.callback, resume=self.resume,
-        )  # fmt: skip
-        iterations = ITERATIONS[len(as_scheme(start).penalty.filter_shape)]
-        return Model(result.W, level, iterations=iterations, history=result.history, smoothing=self.smoothing)
-
-    def model_through_A(self, start: Any, level: float, source: Source, epochs: int, shape: Shape) -> Model:
-        """With the strength tuned before and after."""
-        tuned = functools.partial(at_best_strength, source=source, shape=shape, key=self.key, smoothing=self.smoothing)
-        if self.resume is None:
-            start = tuned(without_mean(start) if self.zero_mean else start)
-        model = self.model(start, level, source, epochs)
-        return dataclasses.replace(model, W=tuned(model.W))
-
-
-def _from_measurements(run: _Run, splitter: Splitter, W: Any, batch_size: int | None, steps: int) -> Model:
-    shape, level = splitter.shape, getattr(W, "sigma", None) or splitter.level
-    start = run.start(W, len(shape), level)
+def _from_measurements(run: Run, splitter: Splitter, batch_size: int | None, steps: int) -> Model:
+    shape, level = splitter.shape, getattr(run.W, "sigma", None) or splitter.level
+    start = run.start(len(shape), level)
     margin = free_margin(shape, _checked_taps(start, len(shape)))
     source, epochs = splitter.source(level, margin, run.zero_mean, run.devices, batch_size, steps)
     _add_fingerprints(source, start, splitter.example, shape)
-    if run.optimizer is None and (samples := source.sizes[0] * math.prod(shape)) < SAMPLES_IN_STEP:
+    if (samples := source.sizes[0] * math.prod(shape)) < SAMPLES_IN_STEP:
         # The gradient of a smaller batch is noisier, and the usual steps would make the filters worse.
-        usual = in_dct_basis(default_optimizer(start, level, epochs * len(source.sizes)))
-        run = run._replace(optimizer=optax.chain(usual, optax.scale(math.sqrt(samples / SAMPLES_IN_STEP))))
+        run = run._replace(step_factor=math.sqrt(samples / SAMPLES_IN_STEP))
     return run.model_through_A(start, level, source, epochs, shape)
 
 
@@ -224,16 +176,6 @@ def _add_fingerprints(source: Source, start: Any, A: ForwardModel, shape: Shape)
     details |= fingerprint.roughly("starting point", start) | fingerprint.roughly("forward model", A)
     # They are compared last, since the settings above give a clearer error.
     source.settings[fingerprint.DETAILS] = source.settings.pop(fingerprint.DETAILS) | details
-
-
-def _with_stated_smoothing(options: OptionsSchedule) -> OptionsSchedule:
-    """`Options.training` would choose one for each crop."""
-    if not isinstance(options, Options):
-        return lambda progress: _with_stated_smoothing(options(progress))  # type: ignore[return-value]
-    if options.accuracy is None:
-        return options
-    own = options.smoothing
-    return dataclasses.replace(options, smoothing=own + (own == 0) * SMOOTHING / options.accuracy**2)
 
 
 def _instrument(A: Any, random_A: Any, sigma: float, noisy: Any) -> Instrument | None:

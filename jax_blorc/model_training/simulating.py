@@ -26,6 +26,7 @@ from jax_blorc.solver.inputs.arguments import own_arrays_for
 from jax_blorc.solver.options import Options
 
 TUNING_SAMPLES, TUNING_BATCHES = 8192, (4, 16)  # Short signals differ widely, so they need more batches.
+JUDGING_BATCHES = 16
 MOST_SEARCHES = 5  # Each goes on from the end of the range of the one before.
 TUNING = Options(settle=0.05, max_iter=100, warn=False)  # Only the order of the losses counts, so a rough solve serves.
 
@@ -87,20 +88,27 @@ class Instrument(NamedTuple):
 
 def at_best_strength(W: Any, source: Source, shape: Shape, key: Array, smoothing: float) -> Any:
     """W with the factor on its penalty that does best on a few batches, solved as a model solves them."""
-    members = jnp.arange(source.sizes[0])
-    batches = np.clip(TUNING_SAMPLES // (len(members) * math.prod(shape)), *TUNING_BATCHES)
+    batches = np.clip(TUNING_SAMPLES // (source.sizes[0] * math.prod(shape)), *TUNING_BATCHES)
     keys = jax.random.split(key, int(batches))
     for _ in range(MOST_SEARCHES):
         trials = [as_scheme(W).strengthened(jnp.float32(factor)).unwrapped() for factor in np.exp(LOG_FACTORS)]
-        losses = [
-            sum(float(_loss(source.draw, trial, own, source.shared, members, smoothing)) for own in keys)
-            for trial in trials
-        ]
+        losses = [_total_loss(trial, source, keys, smoothing) for trial in trials]
         best = summit(-np.log(np.nan_to_num(losses, nan=np.inf) + np.finfo(float).tiny))
         W = as_scheme(W).strengthened(jnp.exp(jnp.float32(best))).unwrapped()
         if LOG_FACTORS[0] < best < LOG_FACTORS[-1]:
             break
     return W
+
+
+def better_of(first: Any, second: Any, source: Source, key: Array, smoothing: float) -> Any:
+    """The W with the lower loss, on other batches than those that tuned the strengths."""
+    keys = jax.random.split(jax.random.fold_in(key, 2**30), JUDGING_BATCHES)
+    return min(first, second, key=lambda W: np.nan_to_num(_total_loss(W, source, keys, smoothing), nan=np.inf))
+
+
+def _total_loss(W: Any, source: Source, keys: Array, smoothing: float) -> float:
+    members = jnp.arange(source.sizes[0])
+    return sum(float(_loss(source.draw, W, key, source.shared, members, smoothing)) for key in keys)
 
 
 @jit_by_class("draw")

@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import optax
 import pytest
 from references import complex_normal, steps
 
@@ -23,6 +24,18 @@ def test_filters_improve_through_a_valid_blur_and_the_run_resumes(rng):
     np.testing.assert_allclose(resumed.W.filters, model.W.filters, rtol=1e-4, atol=1e-7)
     with pytest.raises(ValueError, match="forward model"):
         blorc.fit_model(list(clean[:30]), resume=saved[0], **arguments | {"A": blorc.Blur(-np.ones(5) / 5, "valid")})
+
+
+@pytest.mark.slow
+def test_a_start_that_training_makes_worse_is_kept(rng):
+    start, clean = blorc.transforms.difference_filters(1, 0.02), list(steps(rng, 20, 48)[0])
+    start = blorc.Convolution(np.pad(start.filters, [(0, 0), (1, 1)]))
+    A, uphill, saved = blorc.Mask(rng.random(48) < 0.7), optax.chain(optax.adam(3e-3), optax.scale(-1)), []
+    model = blorc.fit_model(
+        clean, A=A, sigma=0.02, W=start, key=KEY, steps=10, batch_size=3, optimizer=uphill, callback=saved.append
+    )
+    assert np.abs(saved[-1].W.filters[0, [0, -1]]).max() > 1e-3
+    np.testing.assert_allclose(model.W.filters / model.W.filters.max(), start.filters / start.filters.max(), atol=1e-6)
 
 
 @pytest.mark.slow
