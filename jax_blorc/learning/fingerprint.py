@@ -156,7 +156,7 @@ def of_method(options: OptionsSchedule) -> dict[str, Any]:
 def of_options(options: OptionsSchedule) -> list[float]:
     samples = _samples(options)
     values = [value for sample in samples for value in (sample.tol or 0, sample.max_iter, sample.smoothing)]
-    values += [sample.settle for sample in samples if sample.settle is not None]
+    values += [value for sample in samples for value in (sample.settle, sample.progress) if value is not None]
     return [float(value) for value in values + [-own.accuracy for own in samples if own.accuracy is not None]]
 
 

@@ -79,7 +79,9 @@ def check_count(name: str, value: Any) -> None:
 
 
 def options_at(options: OptionsSchedule, progress: Array) -> Options:
-    return options if isinstance(options, Options) else options(progress)
+    now = options if isinstance(options, Options) else options(progress)
+    wants_progress = now.accuracy is not None and now.progress is None
+    return dataclasses.replace(now, progress=progress) if wants_progress else now
 
 
 def run_epochs(

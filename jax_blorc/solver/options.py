@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-TRACED = "tol", "smoothing", "probe", "settle"
+TRACED = "tol", "smoothing", "probe", "settle", "progress"
 STATIC = "max_iter", "differentiation", "warn", "method", "accuracy"
 
 
@@ -54,7 +54,7 @@ class Options:
         method: "auto" adds direct methods to ADMM where they pay. "admm" uses none, which is faster for many long
             filters under `smoothing`, but may not converge for an ill-conditioned W without it. "portable" runs
             on any device what "auto" runs on a GPU or TPU, and "portable admm" does so for "admm".
-        accuracy: None, or that of `Options.training`.
+        accuracy, progress: None, or those of `Options.training`.
     """
 
     tol: float | Array | None = None
@@ -66,9 +66,10 @@ class Options:
     settle: float | Array | None = None
     method: Literal["auto", "portable", "admm", "portable admm"] = "auto"
     accuracy: float | None = None
+    progress: float | Array | None = None
 
     @classmethod
-    def training(cls, accuracy: float = 1.0, **others: Any) -> "Options":
+    def training(cls, accuracy: float = 1.0, progress: float | Array | None = None, **others: Any) -> "Options":
         """Cheap solves whose gradients are good for learning. They never warn, and need not count as converged.
 
         The penalty is smoothed, and the iterations are limited, by amounts that follow from the problem and not from
@@ -76,15 +77,19 @@ class Options:
 
         Args:
             accuracy: A Python number. Twice as much gives a quarter of the smoothing, and about twice the iterations.
+            progress: The fraction of training done, from 0 to 1, which may be traced. `fit` supplies it. The smoothing
+                for a dense W then falls from ten times the usual to a thirtieth, which finds a better W.
             others: Any other fields. A `smoothing` or a `tol` replaces the chosen one, and `max_iter` is a limit.
         """
-        return dataclasses.replace(cls(accuracy=accuracy, warn=False), **others)
+        return dataclasses.replace(cls(accuracy=accuracy, progress=progress, warn=False), **others)
 
     def __post_init__(self) -> None:
         for name in ("tol", "settle"):
             if getattr(self, name) is not None:
                 _check_scalar(name, getattr(self, name), zero_allowed=False)
         _check_scalar("smoothing", self.smoothing, zero_allowed=True)
+        if self.progress is not None:
+            _check_scalar("progress", self.progress, zero_allowed=True)
         if isinstance(self.max_iter, bool) or not isinstance(self.max_iter, numbers.Integral) or self.max_iter < 1:
             raise ValueError(f"max_iter must be a Python integer of at least 1, but is {self.max_iter!r}.")
         if self.differentiation not in ("reverse", "forward"):

@@ -23,6 +23,7 @@ from jax_blorc.solver.scaling.data_scale import DataScale
 SMOOTHING = 0.03  # εμ. Fitted on training runs.
 ITERATIONS, ITERATIONS_WITH_A = 12, 16  # Fitted on training runs.
 TOL, DENSE_TOL = 2e-2, 1e-2  # Fitted on training runs.
+FIRST_FACTOR, LAST_FACTOR = 10.0, 1 / 30  # On a dense W's smoothing, given a `progress`. Fitted on training runs.
 
 THRESHOLD = 0.35  # That of ADMM's prox, over the standard deviation of x. Fitted on training runs.
 FAR = 1e4  # A response this many times the data's takes a dual to the edge of its range.
@@ -44,6 +45,9 @@ def for_training(operators: Operators, data: Data, options: Options) -> tuple[Tu
         options = dataclasses.replace(options.made_admm_alone(), max_iter=min(options.max_iter, budget))
 
     smoothing, rho = _tuning(*lax.stop_gradient((operators, data)))
+    if "dense" in structures and options.progress is not None:  # A budget of iterations could not follow it down.
+        progress = jnp.clip(lax.stop_gradient(options.progress), 0, 1).astype(smoothing.dtype)
+        smoothing *= FIRST_FACTOR * (LAST_FACTOR / FIRST_FACTOR) ** progress
     smoothing = jnp.where(operators.smoothing > 0, operators.smoothing, smoothing / accuracy**2)
     return Tuning(smoothing, None if operators.A.isometric else rho), options
 

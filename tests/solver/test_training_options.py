@@ -238,3 +238,12 @@ def test_it_works_under_vmap_and_on_a_mesh(rng):
     for found in (mapped, sharded):
         for own, reference in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
             assert relative_error(own, np.asarray(reference)) < 1e-2
+
+
+def test_progress_takes_a_dense_W_from_much_smoothing_to_nearly_none(rng):
+    W, y = 0.3 * np.diff(np.eye(16), axis=0) + 0.01 * rng.normal(size=(15, 16)), rng.normal(size=16).cumsum() / 3
+    exact = cvxpy_minimiser(W, y)
+    denoised = jax.jit(lambda progress: blorc.denoise(W, y, options=blorc.Options.training(1, progress, tol=1e-6)))
+    first, middle, last = (relative_error(denoised(progress), exact) for progress in (0.0, 0.5, 1.0))
+    assert first > 3 * middle > 9 * last and last < 2e-3
+    np.testing.assert_allclose(jax.vmap(denoised)(jnp.array([0.0, 1.0]))[1], denoised(1.0), atol=1e-4)
