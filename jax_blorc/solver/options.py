@@ -78,7 +78,7 @@ class Options:
         Args:
             accuracy: A Python number. Twice as much gives a quarter of the smoothing, and about twice the iterations.
             progress: The fraction of training done, from 0 to 1, which may be traced. `fit` supplies it. The smoothing
-                for a dense W then falls from ten times the usual to a thirtieth, which finds a better W.
+                for a dense W then falls from 50 times the usual to a tenth, which finds a better W.
             others: Any other fields. A `smoothing` or a `tol` replaces the chosen one, and `max_iter` is a limit.
         """
         return dataclasses.replace(cls(accuracy=accuracy, progress=progress, warn=False), **others)

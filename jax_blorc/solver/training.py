@@ -23,7 +23,7 @@ from jax_blorc.solver.scaling.data_scale import DataScale
 SMOOTHING = 0.03  # εμ. Fitted on training runs.
 ITERATIONS, ITERATIONS_WITH_A = 12, 16  # Fitted on training runs.
 TOL, DENSE_TOL = 2e-2, 1e-2  # Fitted on training runs.
-FIRST_FACTOR, LAST_FACTOR = 10.0, 1 / 30  # On a dense W's smoothing, given a `progress`. Fitted on training runs.
+FIRST_FACTOR, LAST_FACTOR = 50.0, 0.1  # On a dense W's smoothing, given a `progress`. Fitted on training runs.
 
 THRESHOLD = 0.35  # That of ADMM's prox, over the standard deviation of x. Fitted on training runs.
 FAR = 1e4  # A response this many times the data's takes a dual to the edge of its range.
