@@ -90,6 +90,8 @@ class Options:
         _check_scalar("smoothing", self.smoothing, zero_allowed=True)
         if self.progress is not None:
             _check_scalar("progress", self.progress, zero_allowed=True)
+            if not isinstance(self.progress, jax.core.Tracer) and self.progress > 1:
+                raise ValueError(f"progress is a fraction from 0 to 1, but is {self.progress}. Give step / steps.")
         if isinstance(self.max_iter, bool) or not isinstance(self.max_iter, numbers.Integral) or self.max_iter < 1:
             raise ValueError(f"max_iter must be a Python integer of at least 1, but is {self.max_iter!r}.")
         if self.differentiation not in ("reverse", "forward"):
@@ -98,7 +100,9 @@ class Options:
             raise ValueError(f'method must be "auto", "portable", "admm" or "portable admm", but is {self.method!r}.')
         is_number = isinstance(self.accuracy, numbers.Real) and not isinstance(self.accuracy, bool)
         if self.accuracy is not None and not (is_number and 0 < self.accuracy < math.inf):
-            raise ValueError(f"accuracy must be a finite Python number > 0, and not traced, but is {self.accuracy!r}.")
+            raise ValueError(
+                f"accuracy must be a finite Python number > 0, and no JAX array, but is {self.accuracy!r}."
+            )
         if not isinstance(self.warn, bool):
             raise ValueError(f"warn must be True or False, but is {self.warn!r}.")
 

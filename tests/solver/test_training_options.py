@@ -247,3 +247,13 @@ def test_progress_takes_a_dense_W_from_much_smoothing_to_nearly_none(rng):
     first, middle, last = (relative_error(denoised(progress), exact) for progress in (0.0, 0.5, 1.0))
     assert first > 3 * middle > 9 * last and last < 2e-3
     np.testing.assert_allclose(jax.vmap(denoised)(jnp.array([0.0, 1.0]))[1], denoised(1.0), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "A", [blorc.Mask(np.random.default_rng(0).random((24, 24)) < 0.5), blorc.Blur(BLUR.kernel, "valid")]
+)
+@pytest.mark.parametrize("options", [TRAINING, blorc.Options(settle=0.03)])
+def test_a_rough_solve_with_bounds_follows_an_offset(rng, A, options):
+    W, y, ones = jax.tree.map(np.float32, filters(0.005)), measured(rng, A), np.float32(A.apply(np.ones_like(CLEAN)))
+    near, far = (blorc.reconstruct(W, y + c * ones, A, bounds=(-1, None), options=options) - c for c in (0, 100))
+    assert relative_error(far, CLEAN) < 1.1 * relative_error(near, CLEAN) < 0.2

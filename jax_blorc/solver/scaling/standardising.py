@@ -49,6 +49,7 @@ from jax_blorc.solver.systems.shifted import Factors, ShiftedSystem
 LONG_STEP = 1e6  # Of a proximal map, which then ends about where its term is least.
 FARTHEST = 1e28  # A compensated response beyond this many sizes only has to keep its sign.
 PROX_ROUNDINGS = 8  # That a user's prox may leave in a response, as an SVD does.
+LEAST_SEEN = 1e-3  # Of a constant's energy. An A that keeps less, as a difference does, cannot tell the level.
 FARTHEST_START = 1e3  # In sizes. A warm start beyond this would cost accuracy.
 
 
@@ -179,12 +180,13 @@ def standardised(setup: Setup, objective: Objective, options: Options, scale: Da
     if linear is not None:
         linear = linear / _for_rows(gain, linear)
     elif scale is not None:
-        origin = objective.blocks[0].adjoint(scale.prediction) / K.gain
+        origin = _origin(K, objective.blocks[0].adjoint(scale.prediction) / K.gain, options)
     elif K.A.isometric:
         origin = K.A.adjoint(jnp.asarray(objective.y))
     else:
-        origin = K.A.adjoint(jnp.asarray(objective.y)) / K.gain
-        linear = origin - K.apply_Q(origin)
+        back_projection = K.A.adjoint(jnp.asarray(objective.y)) / K.gain
+        origin = _origin(K, back_projection, options)
+        linear = back_projection - K.apply_Q(origin)
     signals = len(jnp.asarray(linear if origin is None else origin))
     no_rows = [jnp.zeros_like(K.gain, shape=(signals, *shape)) for shape in K.layout.shapes]
 
@@ -238,6 +240,19 @@ def standardised(setup: Setup, objective: Objective, options: Options, scale: Da
         in_prox = PROX_ROUNDINGS * problem.machine_epsilon * safe_norm(problem.offset)
         problem = dataclasses.replace(problem, offset_rounding=problem.offset_rounding + in_prox)
     return Standard(problem, sized, setup.row_scales, gain, size, origin)
+
+
+def _origin(K: Stack, back_projection: Array, options: Options) -> Array:
+    """Aᵀy is zero where A sees nothing, and a rough solve would not get from there to a distant level.
+
+    So such a solve starts from the constant c that fits y best: x₀ = c + Aᵀ(y − Ac).
+    """
+    if K.A.isometric or (options.accuracy is None and options.settle is None):
+        return back_projection
+    seen = K.normal(opaque(jnp.ones_like(back_projection)))
+    measured, unit = totals(back_projection, seen)
+    level = jnp.where(unit > LEAST_SEEN * K.unknowns, ratio(measured, unit), 0)
+    return back_projection + each(level, seen) * (1 - seen)
 
 
 def _for_rows(values: Array, like: Array) -> Array:
