@@ -117,7 +117,8 @@ def fit_model(
     if instrument is not None:
         shape, unmeasured = instrument.crop_shape(versions[0], side, is_default=crop is None)
         # The edges of whole signals are real, and must be learned.
-        border = unmeasured if all(signal.shape == shape for signal in versions[0]) else max(border, unmeasured)
+        has_crops = any(signal.shape != shape for signal in versions[0])
+        border = max(border, unmeasured) if has_crops else unmeasured
         level = getattr(start, "sigma", None) or instrument.level(shape)  # A `Reweighted` has a level of its own.
         margin = free_margin(shape, as_scheme(start).penalty.filter_shape)
         measure = functools.partial(instrument.measure, level, margin)
@@ -153,7 +154,7 @@ def fit_model(
     if resume is None and W is None:
         settings: dict[str, Any] = {"augment": augment, "zero_mean": zero_mean, "mesh": mesh}
         start = fit_model(clean, key=key, sigma=level, steps=math.ceil(steps / 2), **settings).W
-    return run.model_through_A(start, level, source, epochs, shape)
+    return run.model_through_A(start, level, source, epochs, shape, has_crops)
 
 
 def _from_measurements(run: Run, splitter: Splitter, batch_size: int | None, steps: int) -> Model:
@@ -165,7 +166,7 @@ def _from_measurements(run: Run, splitter: Splitter, batch_size: int | None, ste
     if (samples := source.sizes[0] * math.prod(shape)) < SAMPLES_IN_STEP:
         # The gradient of a smaller batch is noisier, and the usual steps would make the filters worse.
         run = run._replace(step_factor=math.sqrt(samples / SAMPLES_IN_STEP))
-    return run.model_through_A(start, level, source, epochs, shape)
+    return run._replace(W=start).model_through_A(start, level, source, epochs, shape, has_crops=False)
 
 
 def _add_fingerprints(source: Source, start: Any, A: ForwardModel, shape: Shape) -> None:

@@ -1,7 +1,6 @@
 """One training run of `fit_model`, from a source of batches to a `Model`, whatever the kind of data."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ from jax import Array
 from jax_blorc.learning.defaults import OptionsSchedule, default_optimizer, in_dct_basis, keeping_mean, without_mean
 from jax_blorc.learning.devices import Devices
 from jax_blorc.learning.loop import FitResult, Source, options_at, run_epochs
-from jax_blorc.model_training.simulating import at_best_strength, better_of
+from jax_blorc.model_training.simulating import Judge
 from jax_blorc.models.model import Model
 from jax_blorc.numerics.arrays import Shape, cast_floats
 from jax_blorc.reweighting.filters import with_free_means
@@ -59,15 +58,16 @@ class Run(NamedTuple):
         iterations = ITERATIONS[len(as_scheme(start).penalty.filter_shape)]
         return Model(result.W, level, iterations=iterations, history=result.history, smoothing=self.smoothing)
 
-    def model_through_A(self, start: Any, level: float, source: Source, epochs: int, shape: Shape) -> Model:
+    def model_through_A(
+        self, start: Any, level: float, source: Source, epochs: int, shape: Shape, has_crops: bool
+    ) -> Model:
         """With the strength tuned before and after. A given W is kept if training has made it worse."""
-        judged: dict[str, Any] = {"source": source, "key": self.key, "smoothing": self.smoothing}
-        tuned = functools.partial(at_best_strength, shape=shape, **judged)
+        judge = Judge(source, shape, self.key, self.smoothing, has_crops)
         if self.resume is None or self.W is not None:
-            start = tuned(without_mean(start) if self.zero_mean else start)
+            start = judge.at_best_strength(without_mean(start) if self.zero_mean else start)
         model = self.model(start, level, source, epochs)
-        learned = tuned(model.W)
-        return dataclasses.replace(model, W=learned if self.W is None else better_of(learned, start, **judged))
+        learned = judge.at_best_strength(model.W)
+        return dataclasses.replace(model, W=learned if self.W is None else judge.better_of(learned, start))
 
     def _default_optimizer(self, start: Any, level: float, steps: int) -> optax.GradientTransformation:
         usual = in_dct_basis(default_optimizer(start, level, steps))

@@ -26,6 +26,7 @@ from jax_blorc.solver.inputs.arguments import own_arrays_for
 from jax_blorc.solver.options import Options
 
 TUNING_SAMPLES, TUNING_BATCHES = 8192, (4, 16)  # Short signals differ widely, so they need more batches.
+TUNING_SAMPLES_IN_CROPS = 2**16  # Crops differ widely, from flat background to edges.
 JUDGING_BATCHES = 16
 MOST_SEARCHES = 5  # Each goes on from the end of the range of the one before.
 TUNING = Options(settle=0.05, max_iter=100, warn=False)  # Only the order of the losses counts, so a rough solve serves.
@@ -86,29 +87,37 @@ class Instrument(NamedTuple):
         return batch._replace(clean=clean, noisy=y, A=A, border=batch.border + margin, level=level)
 
 
-def at_best_strength(W: Any, source: Source, shape: Shape, key: Array, smoothing: float) -> Any:
-    """W with the factor on its penalty that does best on a few batches, solved as a model solves them."""
-    batches = np.clip(TUNING_SAMPLES // (source.sizes[0] * math.prod(shape)), *TUNING_BATCHES)
-    keys = jax.random.split(key, int(batches))
-    for _ in range(MOST_SEARCHES):
-        trials = [as_scheme(W).strengthened(jnp.float32(factor)).unwrapped() for factor in np.exp(LOG_FACTORS)]
-        losses = [_total_loss(trial, source, keys, smoothing) for trial in trials]
-        best = summit(-np.log(np.nan_to_num(losses, nan=np.inf) + np.finfo(float).tiny))
-        W = as_scheme(W).strengthened(jnp.exp(jnp.float32(best))).unwrapped()
-        if LOG_FACTORS[0] < best < LOG_FACTORS[-1]:
-            break
-    return W
+class Judge(NamedTuple):
+    """Scores a W on batches of the source, solved as a model solves them."""
 
+    source: Source
+    shape: Shape
+    key: Array
+    smoothing: float
+    has_crops: bool  # Of larger signals.
 
-def better_of(first: Any, second: Any, source: Source, key: Array, smoothing: float) -> Any:
-    """The W with the lower loss, on other batches than those that tuned the strengths."""
-    keys = jax.random.split(jax.random.fold_in(key, 2**30), JUDGING_BATCHES)
-    return min(first, second, key=lambda W: np.nan_to_num(_total_loss(W, source, keys, smoothing), nan=np.inf))
+    def at_best_strength(self, W: Any) -> Any:
+        """W with the factor on its penalty that does best on a few batches."""
+        samples = TUNING_SAMPLES_IN_CROPS if self.has_crops else TUNING_SAMPLES
+        batches = np.clip(samples // (self.source.sizes[0] * math.prod(self.shape)), *TUNING_BATCHES)
+        keys = jax.random.split(self.key, int(batches))
+        for _ in range(MOST_SEARCHES):
+            trials = [as_scheme(W).strengthened(jnp.float32(factor)).unwrapped() for factor in np.exp(LOG_FACTORS)]
+            best = summit(-np.log(np.array([self._total_loss(trial, keys) for trial in trials]) + np.finfo(float).tiny))
+            W = as_scheme(W).strengthened(jnp.exp(jnp.float32(best))).unwrapped()
+            if LOG_FACTORS[0] < best < LOG_FACTORS[-1]:
+                break
+        return W
 
+    def better_of(self, first: Any, second: Any) -> Any:
+        """On other batches than those that tuned the strengths."""
+        keys = jax.random.split(jax.random.fold_in(self.key, 2**30), JUDGING_BATCHES)
+        return min(first, second, key=lambda W: self._total_loss(W, keys))
 
-def _total_loss(W: Any, source: Source, keys: Array, smoothing: float) -> float:
-    members = jnp.arange(source.sizes[0])
-    return sum(float(_loss(source.draw, W, key, source.shared, members, smoothing)) for key in keys)
+    def _total_loss(self, W: Any, keys: Array) -> float:
+        source, members = self.source, jnp.arange(self.source.sizes[0])
+        losses = (_loss(source.draw, W, key, source.shared, members, self.smoothing) for key in keys)
+        return float(np.nan_to_num(sum(map(float, losses)), nan=np.inf))
 
 
 @jit_by_class("draw")

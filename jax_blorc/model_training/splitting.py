@@ -62,8 +62,8 @@ class Splitter:
     def of(cls, noisy: Any, A: Any, sigma: Any) -> "Splitter":
         if not (isinstance(sigma, float | int | np.number | Array) and np.ndim(sigma) == 0 and 0 < sigma < math.inf):
             raise ValueError(
-                f"To learn from measurements, give sigma, the level of their noise, but it is {sigma!r}. The model "
-                "needs it too. For MRI, take the standard deviation of the real part of a scan without a signal."
+                f"To learn from measurements, give sigma, one level for all their noise, but it is {sigma!r}. "
+                "Divide signals of unequal levels by theirs. For MRI, take the standard deviation of the real part of a scan without a signal."
             )
         is_listed = isinstance(A, list | tuple) and all(isinstance(own, ForwardModel) or np.ndim(own) == 2 for own in A)
         models = [cast_floats(as_forward_model(own), jnp.float32) for own in (A if is_listed else [A])]
@@ -141,7 +141,7 @@ class Splitter:
 def _stacked_measurements(noisy: Any, A: ForwardModel) -> Array:
     if not isinstance(noisy, list | tuple):
         rank = len(A.shape) if hasattr(A, "shape") else A.kernel.ndim if isinstance(A, Blur) else None
-        if rank is None:
+        if rank is None:  # A mask may serve one signal, or each of a stack.
             raise ValueError("noisy must be a list of signals. Pass [signal] for one, or list(array) for a stack.")
         measured, _ = A.shapes(np.shape(noisy), rank, jnp.float32)
         noisy = [noisy] if np.ndim(noisy) <= len(measured) else list(np.asarray(noisy))
