@@ -63,7 +63,8 @@ class Splitter:
         if not (isinstance(sigma, float | int | np.number | Array) and np.ndim(sigma) == 0 and 0 < sigma < math.inf):
             raise ValueError(
                 f"To learn from measurements, give sigma, one level for all their noise, but it is {sigma!r}. "
-                "Divide signals of unequal levels by theirs. For MRI, take the standard deviation of the real part of a scan without a signal."
+                "Divide signals of unequal levels by theirs. For MRI, take the "
+                "standard deviation of the real part of a scan without a signal."
             )
         is_listed = isinstance(A, list | tuple) and all(isinstance(own, ForwardModel) or np.ndim(own) == 2 for own in A)
         models = [cast_floats(as_forward_model(own), jnp.float32) for own in (A if is_listed else [A])]

@@ -15,8 +15,8 @@ from jax_blorc.learning.loop import FitResult
 from jax_blorc.model_training.calibration import calibrate
 from jax_blorc.model_training.decorrelating import decorrelated
 from jax_blorc.model_training.fit_model import CROP, fit_model
-from jax_blorc.model_training.run import TAPS
 from jax_blorc.model_training.pairing import assumes_white_noise, pairing
+from jax_blorc.model_training.run import TAPS
 from jax_blorc.restoring.noise.measure import readings_of
 from jax_blorc.restoring.noise.white import unguarded_estimate
 from jax_blorc.restoring.stacks.layout import KINDS, Layout
