@@ -90,7 +90,7 @@ class Options:
         _check_scalar("smoothing", self.smoothing, zero_allowed=True)
         if self.progress is not None:
             _check_scalar("progress", self.progress, zero_allowed=True)
-            if not isinstance(self.progress, jax.core.Tracer) and self.progress > 1:
+            if not isinstance(self.progress, jax.core.Tracer) and float(self.progress) > 1:
                 raise ValueError(f"progress is a fraction from 0 to 1, but is {self.progress}. Give step / steps.")
         if isinstance(self.max_iter, bool) or not isinstance(self.max_iter, numbers.Integral) or self.max_iter < 1:
             raise ValueError(f"max_iter must be a Python integer of at least 1, but is {self.max_iter!r}.")
@@ -137,7 +137,7 @@ def _check_scalar(name: str, value: Any, *, zero_allowed: bool) -> None:
     real = (
         isinstance(value, numbers.Real | np.ndarray | Array) and getattr(value, "ndim", 0) == 0 and jnp.isrealobj(value)
     )
-    if not (real and math.isfinite(value) and (value >= 0 if zero_allowed else value > 0)):
+    if not (real and math.isfinite(value) and (float(value) >= 0 if zero_allowed else float(value) > 0)):
         raise ValueError(f"{name} must be a finite number {'≥' if zero_allowed else '>'} 0, but is {value!r}.")
 
 

@@ -257,3 +257,10 @@ def test_a_rough_solve_with_bounds_follows_an_offset(rng, A, options):
     W, y, ones = jax.tree.map(np.float32, filters(0.005)), measured(rng, A), np.float32(A.apply(np.ones_like(CLEAN)))
     near, far = (blorc.reconstruct(W, y + c * ones, A, bounds=(-1, None), options=options) - c for c in (0, 100))
     assert relative_error(far, CLEAN) < 1.1 * relative_error(near, CLEAN) < 0.2
+
+
+def test_progress_is_a_fraction_and_may_be_an_array_from_outside_jit():
+    with pytest.raises(ValueError, match="step / steps"):
+        blorc.Options.training(progress=50)
+    half = jnp.float32(0.5)
+    assert jax.jit(lambda: blorc.Options.training(progress=half).progress)() == 0.5
