@@ -14,9 +14,7 @@ from jax.sharding import Mesh
 
 from jax_blorc.learning import fingerprint
 from jax_blorc.learning.crops import random_crops
-from jax_blorc.learning.defaults import (
-    OptionsSchedule,
-)
+from jax_blorc.learning.defaults import OptionsSchedule
 from jax_blorc.learning.devices import Devices
 from jax_blorc.learning.loop import FitResult, Source, check_count
 from jax_blorc.model_training.decorrelating import decorrelated

@@ -49,7 +49,7 @@ from jax_blorc.solver.systems.shifted import Factors, ShiftedSystem
 LONG_STEP = 1e6  # Of a proximal map, which then ends about where its term is least.
 FARTHEST = 1e28  # A compensated response beyond this many sizes only has to keep its sign.
 PROX_ROUNDINGS = 8  # That a user's prox may leave in a response, as an SVD does.
-LEAST_SEEN = 1e-3  # Of a constant's energy. An A that keeps less, as a difference does, cannot tell the level.
+LEAST_FLAT_GAIN = 1e-3  # On a constant's energy. An A with less, such as a difference, cannot tell the level.
 FARTHEST_START = 1e3  # In sizes. A warm start beyond this would cost accuracy.
 
 
@@ -251,7 +251,7 @@ def _origin(K: Stack, back_projection: Array, options: Options) -> Array:
         return back_projection
     seen = K.normal(opaque(jnp.ones_like(back_projection)))
     measured, unit = totals(back_projection, seen)
-    level = jnp.where(unit > LEAST_SEEN * K.unknowns, ratio(measured, unit), 0)
+    level = jnp.where(unit > LEAST_FLAT_GAIN * K.unknowns, ratio(measured, unit), 0)
     return back_projection + each(level, seen) * (1 - seen)
 
 
